@@ -1,0 +1,384 @@
+//! The emulated open-channel SSD.
+//!
+//! An operation changes the stored state when it is called. Its result is held back until the timing
+//! model says that it has ended.
+
+mod cells;
+mod power;
+mod timing;
+
+use std::cell::RefCell;
+use std::time::Duration;
+
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64Mcg;
+
+pub(crate) use cells::Cells;
+use cells::{FAILING, OFFLINE};
+use power::{Change, Volatile};
+use timing::Timing;
+
+use crate::host::HostFile;
+use crate::image::ImageError;
+use crate::runtime::{Handle, Instant, Signal};
+use crate::{Buf, ChunkId, ChunkInfo, ChunkState, Device, DeviceError, Geometry, Io, PageAddr, Profile};
+
+/// What an emulator has done since it was made or opened.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counters {
+    /// Pages read.
+    pub reads: u64,
+    /// Pages programmed.
+    pub programs: u64,
+    /// Chunks erased.
+    pub erases: u64,
+}
+
+struct State {
+    cells: Cells,
+    timing: Timing,
+    timed: bool,
+    rng: Pcg64Mcg,
+    counters: Counters,
+    active: u32,
+    /// Kept once a power cut has been asked for.
+    volatile: Option<Volatile>,
+    operations_until_cut: Option<u64>,
+    powered: bool,
+    host_full: bool,
+}
+
+/// An SSD that follows Open-Channel 2.0, holds real data and takes as long as its [`Profile`] says.
+pub struct Emulator {
+    handle: Handle,
+    profile: Profile,
+    geometry: Geometry,
+    state: RefCell<State>,
+    host: Option<HostFile>,
+    power: Signal,
+}
+
+type Timed = Result<(Instant, Result<Buf, DeviceError>), DeviceError>;
+
+impl Emulator {
+    /// A drive of `size` bytes that lives in memory.
+    pub fn scratch(handle: &Handle, profile: &Profile, size: u64) -> Result<Self, ImageError> {
+        let geometry = profile.geometry(size)?;
+        let cells =
+            Cells::in_memory(&geometry).map_err(|error| ImageError::io("the scratch device", error))?;
+        let emulator = Self::new(handle, profile, geometry, cells, None);
+        emulator.mark_factory_bad();
+        Ok(emulator)
+    }
+
+    pub(crate) fn new(
+        handle: &Handle,
+        profile: &Profile,
+        geometry: Geometry,
+        mut cells: Cells,
+        host: Option<HostFile>,
+    ) -> Self {
+        // A reopened image must not replay the faults of its first life.
+        let age: u64 = (0..geometry.chunks)
+            .map(|chunk| *cells.row(ChunkId(chunk)))
+            .map(|row| u64::from(row.wear.get()) + u64::from(row.written.get()))
+            .sum();
+        let state = State {
+            cells,
+            timing: Timing::new(profile),
+            timed: true,
+            rng: Pcg64Mcg::seed_from_u64(u64::from(profile.faults.seed) ^ age << 32),
+            counters: Counters::default(),
+            active: 0,
+            volatile: None,
+            operations_until_cut: None,
+            powered: true,
+            host_full: false,
+        };
+        let emulator = Self {
+            handle: handle.clone(),
+            profile: profile.clone(),
+            geometry,
+            state: state.into(),
+            host,
+            power: Signal::default(),
+        };
+        emulator.power_on();
+        emulator
+    }
+
+    pub(crate) fn mark_factory_bad(&self) {
+        let state = &mut *self.state.borrow_mut();
+        for chunk in 0..self.geometry.chunks {
+            if strikes(&mut state.rng, self.profile.faults.factory_bad) {
+                state.cells.row(ChunkId(chunk)).health = OFFLINE.into();
+            }
+        }
+    }
+
+    /// Turns the timing model on or off. Off, every operation ends at once.
+    pub fn set_timed(&self, timed: bool) {
+        self.state.borrow_mut().timed = timed;
+    }
+
+    /// The work done so far.
+    pub fn counters(&self) -> Counters {
+        self.state.borrow().counters
+    }
+
+    /// Cuts the power just after the start of the `operations`-th operation from now.
+    ///
+    /// Any write made since the first call to this, and not covered by a flush, may be lost or torn, and
+    /// any such erase may be left half done. Operations in flight must be abandoned at the cut.
+    pub fn cut_power_after(&self, operations: u64) {
+        let mut state = self.state.borrow_mut();
+        state.volatile.get_or_insert_default();
+        state.operations_until_cut = Some(operations);
+    }
+
+    /// Cuts the power now, with the effects that [`Emulator::cut_power_after`] describes.
+    pub fn cut_power(&self) {
+        let state = &mut *self.state.borrow_mut();
+        (state.powered, state.operations_until_cut) = (false, None);
+        if let Some(volatile) = &mut state.volatile {
+            volatile.cut(self.handle.now(), &mut state.cells, &mut state.rng);
+        }
+        self.power.notify();
+    }
+
+    /// Waits for a power cut.
+    pub async fn power_lost(&self) {
+        self.power.until(|| !self.state.borrow().powered).await;
+    }
+
+    /// Restores the power.
+    pub fn power_on(&self) {
+        let open = (0..self.geometry.chunks)
+            .filter(|&chunk| self.report(ChunkId(chunk)).state == ChunkState::Open)
+            .count();
+        let mut state = self.state.borrow_mut();
+        (state.powered, state.active) = (true, open as u32);
+    }
+
+    /// Acts as if the host's disk were full, or no longer: chunks that were never written cannot be reserved.
+    pub fn set_host_full(&self, full: bool) {
+        self.state.borrow_mut().host_full = full;
+    }
+
+    /// Hands a stored page to `damage`, to change as a fault would. Panics outside the device.
+    pub fn damage(&self, at: PageAddr, damage: impl FnOnce(&mut [u8])) {
+        damage(self.state.borrow_mut().cells.page(at));
+    }
+
+    /// Runs one operation. An outer error is a refusal, which takes no time.
+    fn operate(&self, operation: impl FnOnce(&mut State, Instant) -> Timed) -> Io<Buf> {
+        let mut state = self.state.borrow_mut();
+        if !state.powered {
+            return Io::ready(Err(DeviceError::PowerLost));
+        }
+        let outcome = operation(&mut state, self.handle.now());
+        if let Some(left) = &mut state.operations_until_cut {
+            *left = left.saturating_sub(1);
+            if *left == 0 {
+                drop(state);
+                self.cut_power();
+                return Io::ready(Err(DeviceError::PowerLost));
+            }
+        }
+        match outcome {
+            Ok((done_at, result)) => {
+                Io::after(state.timed.then(|| self.handle.sleep_precisely(done_at)), result)
+            }
+            Err(refusal) => Io::ready(Err(refusal)),
+        }
+    }
+
+    fn info(&self, cells: &mut Cells, chunk: ChunkId) -> ChunkInfo {
+        if chunk.0 >= self.geometry.chunks {
+            return ChunkInfo { state: ChunkState::Offline, written: 0, wear: None };
+        }
+        if !self.geometry.write_pointers {
+            return ChunkInfo::untracked(&self.geometry);
+        }
+        let row = *cells.row(chunk);
+        let written = row.written.get().min(self.geometry.chunk_pages);
+        let (state, written) = match row.health.get() {
+            OFFLINE => (ChunkState::Offline, 0),
+            FAILING => (ChunkState::Closed, written),
+            _ if written == 0 => (ChunkState::Free, 0),
+            _ if written == self.geometry.chunk_pages => (ChunkState::Closed, written),
+            _ => (ChunkState::Open, written),
+        };
+        ChunkInfo { state, written, wear: Some(row.wear.get()) }
+    }
+
+    fn check_order(&self, state: &mut State, at: PageAddr) -> Result<(), DeviceError> {
+        let info = self.info(&mut state.cells, at.chunk);
+        if matches!(state.cells.row(at.chunk).health.get(), FAILING | OFFLINE) {
+            return Err(DeviceError::BadChunk(at.chunk));
+        }
+        if at.page != info.written {
+            return Err(DeviceError::OutOfOrder { at, expected: info.written });
+        }
+        if info.state == ChunkState::Free
+            && self.geometry.max_active.is_some_and(|limit| state.active >= limit)
+        {
+            return Err(DeviceError::TooManyActive(at.chunk));
+        }
+        Ok(())
+    }
+
+    /// Runs `change` and keeps the count of open chunks right.
+    fn tracking_open<T>(&self, state: &mut State, chunk: ChunkId, change: impl FnOnce(&mut State) -> T) -> T {
+        state.active -= u32::from(self.info(&mut state.cells, chunk).state == ChunkState::Open);
+        let outcome = change(state);
+        state.active += u32::from(self.info(&mut state.cells, chunk).state == ChunkState::Open);
+        outcome
+    }
+
+    fn program(
+        &self,
+        state: &mut State,
+        at: PageAddr,
+        data: &[u8],
+        done_at: Instant,
+    ) -> Result<Buf, DeviceError> {
+        let (faults, page_size) = (&self.profile.faults, self.geometry.page_size);
+        let pages = data.len() / page_size;
+        let fallible = if self.geometry.write_pointers { faults.program_failure } else { 0.0 };
+        let good = (0..pages).take_while(|_| !strikes(&mut state.rng, fallible)).count();
+        let written = || (0..good as u32).map(|page| PageAddr::new(at.chunk, at.page + page));
+        if let Some(volatile) = &mut state.volatile {
+            for at in written() {
+                let old = (!self.geometry.write_pointers).then(|| state.cells.page(at).to_vec());
+                volatile.record(Change::Page { at, old }, done_at);
+            }
+        }
+        state.cells.store(at, &data[..good * page_size])?;
+        for at in written() {
+            if strikes(&mut state.rng, faults.bit_flip) {
+                let bit = state.rng.random_range(0..page_size * 8);
+                state.cells.page(at)[bit / 8] ^= 1 << (bit % 8);
+            }
+        }
+        state.counters.programs += good as u64;
+        let row = state.cells.row(at.chunk);
+        row.written = (at.page + good as u32).into();
+        if good < pages {
+            row.health = FAILING.into();
+            return Err(DeviceError::BadChunk(at.chunk));
+        }
+        Ok(Buf::default())
+    }
+
+    fn erase(&self, state: &mut State, chunk: ChunkId, done_at: Instant) -> Result<Buf, DeviceError> {
+        let faults = &self.profile.faults;
+        let written = self.info(&mut state.cells, chunk).written;
+        let luck =
+            0.9 + 0.2 * f64::from((chunk.0 ^ faults.seed).wrapping_mul(0x9e37_79b1)) / f64::from(u32::MAX);
+        let unlucky = strikes(&mut state.rng, faults.erase_failure);
+        let row = state.cells.row(chunk);
+        let worn_out =
+            faults.endurance > 0 && f64::from(row.wear.get()) >= f64::from(faults.endurance) * luck;
+        row.written = 0.into();
+        if unlucky || worn_out || row.health == FAILING {
+            row.health = OFFLINE.into();
+            return Err(DeviceError::BadChunk(chunk));
+        }
+        row.wear = row.wear.get().saturating_add(1).into();
+        state.counters.erases += 1;
+        if let Some(volatile) = &mut state.volatile {
+            volatile.record(Change::Reset { chunk, written }, done_at);
+        }
+        Ok(Buf::default())
+    }
+}
+
+fn strikes(rng: &mut Pcg64Mcg, rate: f64) -> bool {
+    rate > 0.0 && rng.random_bool(rate)
+}
+
+impl Device for Emulator {
+    fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
+    fn read(&self, at: PageAddr, skip: usize, len: usize) -> Io<Buf> {
+        self.operate(|state, now| {
+            self.geometry.check(at, skip, len)?;
+            let page_size = self.geometry.page_size as u64;
+            let (first, end) =
+                ((skip as u64 / page_size) as u32, ((skip + len) as u64).div_ceil(page_size) as u32);
+            if at.page + end > self.info(&mut state.cells, at.chunk).written {
+                return Err(DeviceError::Unwritten(PageAddr::new(at.chunk, at.page + end - 1)));
+            }
+            state.counters.reads += u64::from(end - first);
+            let done_at = if state.timed { state.timing.read(now, at.chunk, end - first) } else { now };
+            Ok((done_at, Ok(state.cells.bytes(at, skip, len).to_vec().into())))
+        })
+    }
+
+    fn append(&self, at: PageAddr, data: Buf) -> Io<()> {
+        self.operate(|state, now| {
+            let pages = self.geometry.check_write(at, data.len())?;
+            if self.geometry.write_pointers {
+                self.check_order(state, at)?;
+            }
+            let done_at = if state.timed { state.timing.program(now, at.chunk, pages) } else { now };
+            Ok((
+                done_at,
+                self.tracking_open(state, at.chunk, |state| self.program(state, at, &data, done_at)),
+            ))
+        })
+        .done()
+    }
+
+    fn reset(&self, chunk: ChunkId) -> Io<()> {
+        self.operate(|state, now| {
+            self.geometry.check(PageAddr::new(chunk, 0), 0, 1)?;
+            match self.info(&mut state.cells, chunk).state {
+                ChunkState::Free => Err(DeviceError::InvalidReset(chunk)),
+                ChunkState::Offline => Err(DeviceError::BadChunk(chunk)),
+                _ if !self.geometry.write_pointers => Ok((now, Ok(Buf::default()))),
+                _ => {
+                    let done_at = if state.timed { state.timing.erase(now, chunk) } else { now };
+                    Ok((done_at, self.tracking_open(state, chunk, |state| self.erase(state, chunk, done_at))))
+                }
+            }
+        })
+        .done()
+    }
+
+    fn flush(&self) -> Io<()> {
+        let modelled = self.operate(|state, now| {
+            let delay = if state.timed { self.profile.flush_us / 1e6 } else { 0.0 };
+            let done_at = now + Duration::from_secs_f64(delay);
+            let failed = strikes(&mut state.rng, self.profile.faults.flush_failure);
+            if let Some(volatile) = &mut state.volatile {
+                volatile.flush(now, (!failed).then_some(done_at));
+            }
+            Ok((
+                done_at,
+                if failed { Err(DeviceError::Host("the flush failed".into())) } else { Ok(Buf::default()) },
+            ))
+        });
+        let Some(host) = &self.host else { return modelled.done() };
+        let synced = host.sync();
+        Io::from_future(async move { modelled.await.and(synced.await) }).done()
+    }
+
+    fn report(&self, chunk: ChunkId) -> ChunkInfo {
+        self.info(&mut self.state.borrow_mut().cells, chunk)
+    }
+
+    fn reserve(&self, chunk: ChunkId) -> Result<(), DeviceError> {
+        self.geometry.check(PageAddr::new(chunk, 0), 0, 1)?;
+        let state = &mut *self.state.borrow_mut();
+        let row = *state.cells.row(chunk);
+        if state.host_full && row.wear == 0 && row.written == 0 {
+            return Err(DeviceError::HostFull);
+        }
+        Ok(state.cells.reserve(chunk)?)
+    }
+}

@@ -1,0 +1,86 @@
+//! When an operation ends. A die does one thing at a time and a channel one transfer, each in arrival order.
+
+use crate::runtime::Instant;
+use crate::{ChunkId, Profile};
+
+/// The times at which a channel is taken, in order. A transfer takes the first gap that fits, so a read
+/// that waits for a busy die does not hold up the channel's other dies.
+#[derive(Default, Clone)]
+struct Channel(Vec<(u64, u64)>);
+
+impl Channel {
+    fn book(&mut self, now: u64, earliest: u64, length: u64) -> u64 {
+        if length == 0 {
+            return earliest;
+        }
+        self.0.retain(|&(_, end)| end > now);
+        let (mut start, mut index) = (earliest, 0);
+        while let Some(&(from, to)) = self.0.get(index).filter(|&&(from, _)| from < start + length) {
+            debug_assert!(from < to);
+            start = start.max(to);
+            index += 1;
+        }
+        self.0.insert(index, (start, start + length));
+        start + length
+    }
+}
+
+pub(super) struct Timing {
+    read_ns: u64,
+    program_ns: u64,
+    erase_ns: u64,
+    transfer_ns: u64,
+    die_free_at: Vec<u64>,
+    channels: Vec<Channel>,
+}
+
+fn nanos(micros: f64) -> u64 {
+    (micros * 1e3).round() as u64
+}
+
+impl Timing {
+    pub(super) fn new(profile: &Profile) -> Self {
+        let rate = profile.channel_mb_per_sec;
+        Self {
+            read_ns: nanos(profile.read_us),
+            program_ns: nanos(profile.program_us),
+            erase_ns: nanos(profile.erase_us),
+            transfer_ns: if rate > 0.0 { nanos((f64::from(profile.page_size) / rate).min(1e7)) } else { 0 },
+            die_free_at: vec![0; profile.dies() as usize],
+            channels: vec![Channel::default(); profile.channels as usize],
+        }
+    }
+
+    fn place(&mut self, chunk: ChunkId) -> (&mut u64, &mut Channel) {
+        let die = chunk.0 % self.die_free_at.len() as u32;
+        let channel = die % self.channels.len() as u32;
+        (&mut self.die_free_at[die as usize], &mut self.channels[channel as usize])
+    }
+
+    /// A die senses each page, and holds it until the channel has carried it away.
+    pub(super) fn read(&mut self, now: Instant, chunk: ChunkId, pages: u32) -> Instant {
+        let (sense, transfer) = (self.read_ns, self.transfer_ns);
+        let (die, channel) = self.place(chunk);
+        for _ in 0..pages {
+            *die = channel.book(now.0, now.0.max(*die) + sense, transfer);
+        }
+        Instant(*die)
+    }
+
+    /// A die takes each page from the channel, then programs it.
+    pub(super) fn program(&mut self, now: Instant, chunk: ChunkId, pages: u32) -> Instant {
+        let (program, transfer) = (self.program_ns, self.transfer_ns);
+        let (die, channel) = self.place(chunk);
+        for _ in 0..pages {
+            *die = channel.book(now.0, now.0.max(*die), transfer) + program;
+        }
+        Instant(*die)
+    }
+
+    pub(super) fn erase(&mut self, now: Instant, chunk: ChunkId) -> Instant {
+        let erase = self.erase_ns;
+        let (die, _) = self.place(chunk);
+        *die = now.0.max(*die) + erase;
+        Instant(*die)
+    }
+}

@@ -1,0 +1,59 @@
+//! Blocking I/O on a few threads, for where io_uring is forbidden.
+
+use std::fs::File;
+use std::io;
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::thread::JoinHandle;
+
+use tokio::sync::oneshot;
+
+use super::Request;
+use crate::{Buf, DeviceError, Io};
+
+const THREADS: usize = 16;
+
+type Job = (Request, oneshot::Sender<Result<Buf, DeviceError>>);
+
+pub(super) struct Pool {
+    jobs: Option<mpsc::Sender<Job>>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Pool {
+    pub(super) fn new(file: &File) -> io::Result<Self> {
+        let (jobs, queue) = mpsc::channel::<Job>();
+        let shared = Arc::new((Mutex::new(queue), file.try_clone()?));
+        let threads = (0..THREADS).map(|_| {
+            let shared = shared.clone();
+            std::thread::Builder::new().name("semel-io".into()).spawn(move || {
+                let next = || shared.0.lock().unwrap_or_else(PoisonError::into_inner).recv();
+                while let Ok((request, reply)) = next() {
+                    // The caller may have stopped waiting.
+                    let _ = reply.send(request.run_blocking(&shared.1));
+                }
+            })
+        });
+        Ok(Self { threads: threads.collect::<io::Result<_>>()?, jobs: Some(jobs) })
+    }
+
+    pub(super) fn start(&self, request: Request) -> Io<Buf> {
+        let (reply, outcome) = oneshot::channel();
+        if let Some(jobs) = &self.jobs {
+            // A failed send drops `reply`, which the future reports.
+            let _ = jobs.send((request, reply));
+        }
+        Io::from_future(async {
+            outcome.await.unwrap_or_else(|_| Err(DeviceError::Host("an I/O thread died".into())))
+        })
+    }
+}
+
+impl Drop for Pool {
+    /// No write may land after the image's lock is released.
+    fn drop(&mut self) {
+        self.jobs = None;
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! I/O through io_uring. Requests gather while tasks run, and one system call submits them all.
+#![allow(unsafe_code)]
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker};
+
+use io_uring::{IoUring, opcode, squeue, types};
+use slab::Slab;
+
+use super::Request;
+use crate::runtime::{Driver, Handle};
+use crate::{Buf, DeviceError};
+
+/// The most requests in the kernel at once.
+const DEPTH: usize = 512;
+
+struct Op {
+    request: Request,
+    /// Bytes transferred so far; the kernel may stop short.
+    progress: usize,
+    outcome: Option<Result<(), DeviceError>>,
+    waiter: Option<Waker>,
+    abandoned: bool,
+}
+
+struct Queues {
+    uring: IoUring,
+    ops: Slab<Op>,
+    waiting: VecDeque<usize>,
+    in_kernel: usize,
+}
+
+pub(super) struct Ring {
+    queues: RefCell<Queues>,
+    file: Rc<File>,
+}
+
+impl Op {
+    fn entry(&mut self, fd: types::Fd) -> squeue::Entry {
+        let done = self.progress;
+        match &mut self.request {
+            Request::Read { offset, buf, .. } => {
+                opcode::Read::new(fd, buf[done..].as_mut_ptr(), (buf.len() - done) as u32)
+                    .offset(*offset + done as u64)
+                    .build()
+            }
+            Request::Write { offset, buf } => {
+                opcode::Write::new(fd, buf[done..].as_ptr(), (buf.len() - done) as u32)
+                    .offset(*offset + done as u64)
+                    .build()
+            }
+            Request::Sync => opcode::Fsync::new(fd).flags(types::FsyncFlags::DATASYNC).build(),
+        }
+    }
+
+    /// Takes the kernel's answer. `None` means that the rest must be submitted again.
+    fn advance(&mut self, result: i32) -> Option<Result<(), DeviceError>> {
+        let len = match &self.request {
+            Request::Read { buf, .. } | Request::Write { buf, .. } => buf.len(),
+            Request::Sync => 0,
+        };
+        let Ok(moved) = usize::try_from(result) else {
+            let error = io::Error::from_raw_os_error(-result);
+            return (error.kind() != io::ErrorKind::Interrupted).then(|| Err(error.into()));
+        };
+        self.progress += moved;
+        match (self.progress >= len, moved) {
+            (true, _) => Some(Ok(())),
+            (false, 0) => {
+                Some(Err(DeviceError::Host("the image ends early; it was truncated while in use".into())))
+            }
+            (false, _) => None,
+        }
+    }
+}
+
+impl Ring {
+    pub(super) fn new(handle: &Handle, file: Rc<File>) -> io::Result<Rc<Self>> {
+        let uring = IoUring::builder()
+            .setup_coop_taskrun()
+            .setup_taskrun_flag()
+            .build(DEPTH as u32)
+            .or_else(|_| IoUring::new(DEPTH as u32))?;
+        let mut probe = io_uring::Probe::new();
+        uring.submitter().register_probe(&mut probe)?;
+        if !probe.is_supported(opcode::Read::CODE) {
+            return Err(io::Error::other("the kernel is older than 5.6"));
+        }
+        let queues = Queues { uring, ops: Slab::new(), waiting: VecDeque::new(), in_kernel: 0 };
+        let ring = Rc::new(Self { queues: queues.into(), file });
+        // SAFETY: `ring` owns the descriptor and outlives this borrow.
+        let fd = unsafe { BorrowedFd::borrow_raw(ring.queues.borrow().uring.as_raw_fd()) };
+        handle.drive(Rc::<Self>::downgrade(&ring), fd)?;
+        Ok(ring)
+    }
+
+    pub(super) fn start(self: &Rc<Self>, request: Request) -> RingOp {
+        let mut queues = self.queues.borrow_mut();
+        let slot =
+            queues.ops.insert(Op { request, progress: 0, outcome: None, waiter: None, abandoned: false });
+        queues.waiting.push_back(slot);
+        RingOp { ring: self.clone(), slot: Some(slot) }
+    }
+}
+
+impl Queues {
+    fn submit(&mut self, fd: types::Fd) {
+        let mut submission = self.uring.submission();
+        while self.in_kernel < DEPTH
+            && let Some(&slot) = self.waiting.front()
+        {
+            let entry = self.ops[slot].entry(fd).user_data(slot as u64);
+            // SAFETY: the buffer is on the heap and belongs to `ops[slot]`, which stays until its completion
+            // is reaped; `Ring::drop` waits for that. The ring holds the file open.
+            if unsafe { submission.push(&entry) }.is_err() {
+                break;
+            }
+            self.waiting.pop_front();
+            self.in_kernel += 1;
+        }
+        let needed = !submission.is_empty() || submission.taskrun();
+        drop(submission);
+        if needed {
+            // What a passing shortage leaves in the queue goes in on the next turn.
+            let _ = self.uring.submit();
+        }
+    }
+
+    fn reap(&mut self) {
+        for completion in self.uring.completion() {
+            let slot = completion.user_data() as usize;
+            self.in_kernel -= 1;
+            let op = &mut self.ops[slot];
+            op.outcome = op.advance(completion.result());
+            if op.outcome.is_none() {
+                self.waiting.push_back(slot);
+            } else if op.abandoned {
+                self.ops.remove(slot);
+            } else if let Some(waiter) = op.waiter.take() {
+                waiter.wake();
+            }
+        }
+    }
+}
+
+impl Driver for Ring {
+    fn turn(&self) {
+        let mut queues = self.queues.borrow_mut();
+        loop {
+            queues.submit(types::Fd(self.file.as_raw_fd()));
+            queues.reap();
+            if queues.waiting.is_empty() || queues.in_kernel >= DEPTH {
+                return;
+            }
+        }
+    }
+}
+
+impl Drop for Ring {
+    fn drop(&mut self) {
+        let queues = self.queues.get_mut();
+        while queues.in_kernel > 0 {
+            if queues.uring.submit_and_wait(1).is_err_and(|error| error.kind() != io::ErrorKind::Interrupted)
+            {
+                // The kernel may still use the buffers, so they must never be freed.
+                std::mem::forget(std::mem::take(&mut queues.ops));
+                return;
+            }
+            queues.reap();
+        }
+    }
+}
+
+/// The caller's end of a request.
+pub(crate) struct RingOp {
+    ring: Rc<Ring>,
+    slot: Option<usize>,
+}
+
+impl RingOp {
+    pub(crate) fn poll(&mut self, cx: &Context<'_>) -> Poll<Result<Buf, DeviceError>> {
+        let slot = self.slot.expect("an operation was polled after it finished");
+        let ops = &mut self.ring.queues.borrow_mut().ops;
+        let Some(outcome) = ops[slot].outcome.take() else {
+            ops[slot].waiter = Some(cx.waker().clone());
+            return Poll::Pending;
+        };
+        self.slot = None;
+        let request = ops.remove(slot).request;
+        Poll::Ready(outcome.map(|()| request.into_result()))
+    }
+}
+
+impl Drop for RingOp {
+    fn drop(&mut self) {
+        let Some(slot) = self.slot else { return };
+        let ops = &mut self.ring.queues.borrow_mut().ops;
+        ops[slot].abandoned = true;
+        if ops[slot].outcome.is_some() {
+            ops.remove(slot);
+        }
+    }
+}

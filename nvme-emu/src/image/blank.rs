@@ -1,0 +1,175 @@
+//! Making an image, in two steps so that every refusal comes before the first change.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
+
+use super::{Cause, DeviceKind, Image, ImageError, LABEL_BYTES, Label, Target};
+use crate::emu::Cells;
+use crate::host::{FileDevice, Zones};
+use crate::runtime::Handle;
+use crate::{Buf, Geometry, Profile};
+
+const DEFAULT_SIZE: u64 = 1 << 30;
+/// File systems and partition tables keep their signatures this near to either end of a device.
+const SIGNATURE_BYTES: u64 = 1 << 20;
+
+/// An image that has been checked and can be made. Nothing has changed yet.
+pub struct Blank {
+    path: PathBuf,
+    existing: Option<Target>,
+    label: Label,
+    geometry: Geometry,
+}
+
+impl Blank {
+    /// Plans an image at `path`. Without a `size`, a file gets 1 GiB and a block device is used whole.
+    /// Without `force`, a path that holds anything is refused.
+    pub fn plan(
+        path: &Path,
+        kind: DeviceKind,
+        size: Option<u64>,
+        profile: &Profile,
+        force: bool,
+    ) -> Result<Self, ImageError> {
+        Self::check(path, kind, size, profile, force).map_err(|cause| ImageError::at(path, cause))
+    }
+
+    fn check(
+        path: &Path,
+        kind: DeviceKind,
+        size: Option<u64>,
+        profile: &Profile,
+        force: bool,
+    ) -> Result<Self, Cause> {
+        let existing = match Target::lock(path, true) {
+            Err(Cause::Missing) => None,
+            other => Some(other?),
+        };
+        let block = existing.as_ref().filter(|target| target.block);
+        let zones =
+            block.filter(|target| target.zoned).map(|target| Zones::read(&target.file)).transpose()?;
+        let misfit = match (kind, block, &zones) {
+            (DeviceKind::Zoned, _, Some(_)) => size.map(|_| "a zoned device is used whole; leave out --size"),
+            (_, _, Some(_)) => Some("it is a zoned device; use --device zoned"),
+            (DeviceKind::Zoned, _, None) => Some("it is not a zoned device; use --device file"),
+            (DeviceKind::Emu, Some(_), _) => Some("it is a block device; use --device file"),
+            _ => None,
+        };
+        if let Some(advice) = misfit {
+            return Err(Cause::WrongDevice(advice));
+        }
+        let size = size.or(block.map(|target| target.length)).unwrap_or(DEFAULT_SIZE);
+        match &existing {
+            Some(target) if target.block && size > target.length => {
+                return Err(Cause::TooLarge { size, available: target.length });
+            }
+            Some(_) if force => {}
+            Some(target)
+                if target.block
+                    && (zones.as_ref().is_some_and(Zones::hold_data) || has_signature(target)?) =>
+            {
+                return Err(Cause::HoldsData);
+            }
+            Some(target) if !target.block && target.length > 0 => return Err(Cause::Exists),
+            _ => {}
+        }
+        let mut label = Label { device: kind, size, length: size - size % LABEL_BYTES, profile: None };
+        let geometry = match zones {
+            Some(zones) => zones.geometry,
+            None if kind == DeviceKind::File => FileDevice::geometry_for(label.length),
+            None => {
+                let geometry = profile.geometry(size)?;
+                (label.length, label.profile) = (Cells::image_bytes(&geometry), Some(profile.clone()));
+                geometry
+            }
+        };
+        Ok(Self { path: path.to_owned(), existing, label, geometry })
+    }
+
+    /// The shape that the device will have.
+    pub fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
+    /// Makes the image. If that fails, a file that was not there before is removed again.
+    pub fn create(mut self, handle: &Handle) -> Result<Image, ImageError> {
+        let made = match self.existing.take() {
+            Some(target) => self.write(handle, target),
+            None => File::create_new(&self.path).map_err(Cause::from).and_then(|_| {
+                let made = Target::lock(&self.path, true).and_then(|target| self.write(handle, target));
+                // The first error is the one worth reporting.
+                made.inspect_err(|_| drop(std::fs::remove_file(&self.path)))
+            }),
+        };
+        made.map_err(|cause| ImageError::at(&self.path, cause))
+    }
+
+    fn write(&self, handle: &Handle, target: Target) -> Result<Image, Cause> {
+        let (file, length) = (&target.file, self.label.length);
+        if target.zoned {
+            Zones::read(file)?.reset_all(file)?;
+            return Image::zoned(handle, target);
+        }
+        if target.block {
+            // The first chunks hold the superblocks of whatever was here before.
+            write_zeros(file, 0, length.min(LABEL_BYTES + 8 * self.geometry.chunk_bytes()))?;
+            let end = target.length - target.length % LABEL_BYTES;
+            write_zeros(file, end.saturating_sub(SIGNATURE_BYTES), end)?;
+        } else {
+            file.set_len(0)?;
+            file.set_len(length)?;
+            if self.label.device == DeviceKind::File {
+                match fallocate(file, FallocateFlags::empty(), 0, length as i64) {
+                    Ok(()) | Err(nix::errno::Errno::EOPNOTSUPP) => {}
+                    Err(error) => return Err(io::Error::from(error).into()),
+                }
+                // A flush after the first write to a merely allocated extent must also commit the journal.
+                write_zeros(file, 0, length)?;
+            }
+        }
+        self.label.write(file)?;
+        file.sync_all()?;
+        let folder =
+            self.path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        if !target.block {
+            File::open(folder)?.sync_all()?;
+        }
+        let image = Image::labelled(handle, target, self.label.clone(), true)?;
+        if let Some(emulator) = &image.emulator {
+            emulator.mark_factory_bad();
+        }
+        Ok(image)
+    }
+}
+
+fn has_signature(target: &Target) -> io::Result<bool> {
+    let mut bytes = vec![0; SIGNATURE_BYTES.min(target.length) as usize];
+    // The end of a zoned drive may be unreadable, and its zones tell what it holds.
+    let end = if target.zoned { 0 } else { target.length - bytes.len() as u64 };
+    for offset in [0, end] {
+        target.file.read_exact_at(&mut bytes, offset)?;
+        if bytes.iter().any(|&byte| byte != 0) && bytes.iter().any(|&byte| byte != 0xff) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+fn write_zeros(file: &File, from: u64, to: u64) -> io::Result<()> {
+    let mut zeros = Buf::aligned(4 << 20);
+    zeros.fill(0);
+    // Direct I/O only keeps the zeros out of the page cache, so a refusal is of no account.
+    let _ = fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT));
+    let write = || {
+        (from..to)
+            .step_by(zeros.len())
+            .try_for_each(|at| file.write_all_at(&zeros[..zeros.len().min((to - at) as usize)], at))
+    };
+    let direct = write();
+    fcntl(file, FcntlArg::F_SETFL(OFlag::empty()))?;
+    direct.or_else(|_| write())
+}

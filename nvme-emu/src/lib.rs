@@ -1,0 +1,39 @@
+//! The device interface that Semel's FTLs are written to, its three forms, and the clocks they run on.
+//!
+//! | Item | Job |
+//! |---|---|
+//! | [`Device`] | What open-channel chunks and NVMe zones have in common |
+//! | [`Emulator`], [`Profile`] | An open-channel SSD with real data, contention and seeded faults |
+//! | [`image`] | Makes and opens the emulated, file and zoned devices that live at a path |
+//! | [`runtime`] | One thread of tasks on the real or the virtual clock |
+//! | [`text`] | Sizes, durations and text files as people write them |
+//!
+//! ```
+//! use semel_nvme_emu::{Buf, ChunkId, Device, Emulator, PageAddr, Profile, runtime::Runtime};
+//!
+//! let runtime = Runtime::simulated();
+//! let clock = runtime.handle();
+//! let ssd = Emulator::scratch(&clock, &Profile::paper(), 64 << 20)?;
+//! let first = PageAddr::new(ChunkId(0), 0);
+//! runtime.block_on(async {
+//!     ssd.append(first, Buf::copy_of(&[7; 4096])).await?;
+//!     assert_eq!(ssd.read(first, 0, 4096).await?[0], 7);
+//!     Ok::<_, semel_nvme_emu::DeviceError>(())
+//! })?;
+//! assert_eq!(clock.now().as_nanos(), 150_000); // one program, one read
+//! # Ok::<_, Box<dyn std::error::Error>>(())
+//! ```
+
+mod buffer;
+mod device;
+mod emu;
+mod host;
+pub mod image;
+mod profile;
+pub mod runtime;
+pub mod text;
+
+pub use buffer::Buf;
+pub use device::{ChunkId, ChunkInfo, ChunkState, Device, DeviceError, Geometry, Io, PageAddr};
+pub use emu::{Counters, Emulator};
+pub use profile::{Faults, Profile, ProfileError, Zoned};

@@ -1,0 +1,271 @@
+//! One thread of tasks, on the real clock or the virtual one.
+//!
+//! Code takes its time and its tasks from a [`Handle`], so the same code runs in production and in
+//! simulation. On the virtual clock time jumps to the next timer whenever every task waits, and a run
+//! depends on nothing but its inputs. On the real clock the thread sleeps until shortly before a device
+//! deadline and spins the rest, and with nothing due it uses no CPU.
+
+mod reactor;
+mod signal;
+mod task;
+mod time;
+
+use std::cell::{Cell, RefCell};
+use std::pin::pin;
+use std::rc::{Rc, Weak};
+use std::task::{Context, Poll};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+pub use reactor::Readiness;
+pub use signal::{Signal, yield_now};
+pub use task::Task;
+pub use time::{Instant, Sleep};
+
+use reactor::Reactor;
+use task::Tasks;
+use time::Timers;
+
+/// Where the virtual wall clock starts: 2020-09-13.
+const SIMULATED_EPOCH_NS: u64 = 1_600_000_000_000_000_000;
+/// A sleep ends up to this late, so the last stretch before a device deadline is a spin.
+const SPIN_NS: u64 = 120_000;
+/// A busy thread looks at its sockets at least this often.
+const POLL_INTERVAL_NS: u64 = 20_000;
+
+/// A source of completions that the thread services between tasks.
+pub(crate) trait Driver {
+    /// Submits what is queued and wakes what has finished.
+    fn turn(&self);
+}
+
+enum Clock {
+    Real { start: std::time::Instant, reactor: Reactor },
+    Virtual(Cell<u64>),
+}
+
+struct Core {
+    clock: Clock,
+    tasks: Tasks,
+    timers: RefCell<Timers>,
+    drivers: RefCell<Vec<Weak<dyn Driver>>>,
+    polled_at_ns: Cell<u64>,
+}
+
+/// Runs tasks on the calling thread. Dropping it drops them all.
+pub struct Runtime {
+    handle: Handle,
+}
+
+impl Runtime {
+    /// A runtime on the real clock.
+    pub fn real() -> std::io::Result<Self> {
+        let reactor = Reactor::new()?;
+        let tasks = Tasks::new(Some(reactor.doorbell()));
+        Ok(Self::with(Clock::Real { start: std::time::Instant::now(), reactor }, tasks))
+    }
+
+    /// A runtime on the virtual clock.
+    pub fn simulated() -> Self {
+        Self::with(Clock::Virtual(Cell::new(0)), Tasks::new(None))
+    }
+
+    fn with(clock: Clock, tasks: Tasks) -> Self {
+        let core = Core {
+            clock,
+            tasks,
+            timers: RefCell::default(),
+            drivers: RefCell::default(),
+            polled_at_ns: Cell::new(0),
+        };
+        Self { handle: Handle { core: Rc::new(core), process: Rc::default() } }
+    }
+
+    /// The way to the clock and to new tasks.
+    pub fn handle(&self) -> Handle {
+        self.handle.clone()
+    }
+
+    /// Runs all tasks until `future` finishes.
+    ///
+    /// # Panics
+    /// On the virtual clock, if every task waits and no timer is set: that is a deadlock.
+    pub fn block_on<F: Future>(&self, future: F) -> F::Output {
+        let core = &*self.handle.core;
+        let (waker, _entered) = core.tasks.enter();
+        let mut future = pin!(future);
+        let mut output = None;
+        loop {
+            core.tasks.run_round(|| {
+                if output.is_none()
+                    && let Poll::Ready(value) = future.as_mut().poll(&mut Context::from_waker(&waker))
+                {
+                    output = Some(value);
+                }
+            });
+            if let Some(value) = output.take() {
+                return value;
+            }
+            core.wait();
+        }
+    }
+}
+
+impl Drop for Runtime {
+    fn drop(&mut self) {
+        self.handle.core.tasks.abort_where(|_| true);
+    }
+}
+
+impl Core {
+    fn now_ns(&self) -> u64 {
+        match &self.clock {
+            Clock::Real { start, .. } => start.elapsed().as_nanos() as u64,
+            Clock::Virtual(now) => now.get(),
+        }
+    }
+
+    /// Gathers what has happened since the last round, and waits for something if no task is ready.
+    fn wait(&self) {
+        match &self.clock {
+            Clock::Virtual(now) if !self.tasks.any_ready() => {
+                let mut timers = self.timers.borrow_mut();
+                now.set(
+                    now.get().max(timers.next().expect("deadlock: every task waits and no timer is set")),
+                );
+                timers.fire(now.get());
+            }
+            Clock::Virtual(_) => {}
+            Clock::Real { reactor, .. } => self.wait_real(reactor),
+        }
+    }
+
+    fn wait_real(&self, reactor: &Reactor) {
+        self.drivers.borrow_mut().retain(|driver| driver.upgrade().inspect(|driver| driver.turn()).is_some());
+        let now = self.now_ns();
+        let mut timers = self.timers.borrow_mut();
+        timers.fire(now);
+        let margin = if timers.any_precise() { SPIN_NS } else { 0 };
+        let timeout = timers.next().map(|at| at.saturating_sub(now + margin));
+        drop(timers);
+        if timeout != Some(0) && self.tasks.fall_asleep() {
+            reactor.poll(timeout.map(Duration::from_nanos));
+            self.tasks.wake_up();
+            self.drivers.borrow().iter().filter_map(Weak::upgrade).for_each(|driver| driver.turn());
+            self.polled_at_ns.set(self.now_ns());
+        } else if now - self.polled_at_ns.get() >= POLL_INTERVAL_NS && reactor.has_sockets() {
+            reactor.poll(Some(Duration::ZERO));
+            self.polled_at_ns.set(now);
+        }
+    }
+}
+
+/// What a simulation can do to one of its machines.
+#[derive(Default)]
+struct Process {
+    paused: Cell<bool>,
+    killed: Cell<bool>,
+    skew_ns: Cell<i64>,
+}
+
+/// The clock and the task list of a [`Runtime`]. Cheap to clone, and bound to its thread.
+#[derive(Clone)]
+pub struct Handle {
+    core: Rc<Core>,
+    process: Rc<Process>,
+}
+
+impl Handle {
+    /// Monotonic time since the runtime began.
+    pub fn now(&self) -> Instant {
+        Instant(self.core.now_ns())
+    }
+
+    /// Wall time in nanoseconds since 1970. It can step back.
+    pub fn wall_ns(&self) -> u64 {
+        let wall = match &self.core.clock {
+            Clock::Real { .. } => {
+                SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |d| d.as_nanos() as u64)
+            }
+            Clock::Virtual(now) => SIMULATED_EPOCH_NS + now.get(),
+        };
+        wall.saturating_add_signed(self.process.skew_ns.get())
+    }
+
+    /// Whether this is the virtual clock.
+    pub fn is_simulated(&self) -> bool {
+        matches!(self.core.clock, Clock::Virtual(_))
+    }
+
+    /// Waits for `duration`, or on the real clock a little longer.
+    pub fn sleep(&self, duration: Duration) -> Sleep {
+        self.sleep_until(self.now() + duration)
+    }
+
+    /// Waits until `deadline`, or on the real clock a little longer.
+    pub fn sleep_until(&self, deadline: Instant) -> Sleep {
+        Sleep::new(self.core.clone(), deadline, false)
+    }
+
+    /// Waits until `deadline`, spinning at the end to be on time.
+    pub(crate) fn sleep_precisely(&self, deadline: Instant) -> Sleep {
+        Sleep::new(self.core.clone(), deadline, true)
+    }
+
+    /// Runs `future`, and gives up with `None` after `limit`.
+    pub async fn timeout<F: Future>(&self, limit: Duration, future: F) -> Option<F::Output> {
+        let mut future = pin!(future);
+        let mut timer = None;
+        std::future::poll_fn(|cx| match future.as_mut().poll(cx) {
+            Poll::Ready(value) => Poll::Ready(Some(value)),
+            Poll::Pending => pin!(timer.get_or_insert_with(|| self.sleep(limit))).poll(cx).map(|()| None),
+        })
+        .await
+    }
+
+    /// Starts a task, which ends early if the [`Task`] is dropped.
+    pub fn spawn<T: 'static>(&self, future: impl Future<Output = T> + 'static) -> Task<T> {
+        Task::spawn(self, future)
+    }
+
+    /// A handle for another simulated machine, with its own tasks and its own wall clock.
+    pub fn new_process(&self) -> Handle {
+        Handle { core: self.core.clone(), process: Rc::default() }
+    }
+
+    /// Drops every task of this machine at once, and any that it starts later.
+    pub fn kill(&self) {
+        self.process.killed.set(true);
+        self.core.tasks.abort_where(|process| Rc::ptr_eq(process, &self.process));
+    }
+
+    /// Stops or resumes every task of this machine, as SIGSTOP and SIGCONT do.
+    pub fn set_paused(&self, paused: bool) {
+        self.process.paused.set(paused);
+        if !paused {
+            self.core.tasks.wake_where(|process| Rc::ptr_eq(process, &self.process));
+        }
+    }
+
+    /// Sets how far this machine's wall clock is ahead.
+    pub fn set_skew_ns(&self, skew_ns: i64) {
+        self.process.skew_ns.set(skew_ns);
+    }
+
+    /// Services `driver` between tasks, and wakes for it when `fd` is readable.
+    pub(crate) fn drive(
+        &self,
+        driver: Weak<dyn Driver>,
+        fd: std::os::fd::BorrowedFd<'_>,
+    ) -> std::io::Result<()> {
+        self.reactor()?.wake_on(fd)?;
+        self.core.drivers.borrow_mut().push(driver);
+        Ok(())
+    }
+
+    fn reactor(&self) -> std::io::Result<&Reactor> {
+        match &self.core.clock {
+            Clock::Real { reactor, .. } => Ok(reactor),
+            Clock::Virtual(_) => Err(std::io::Error::other("the virtual clock cannot wait for the kernel")),
+        }
+    }
+}
