@@ -29,6 +29,7 @@ mod device;
 mod emu;
 mod host;
 pub mod image;
+mod memory;
 mod profile;
 pub mod runtime;
 pub mod text;
@@ -36,4 +37,6 @@ pub mod text;
 pub use buffer::Buf;
 pub use device::{ChunkId, ChunkInfo, ChunkState, Device, DeviceError, Geometry, Io, PageAddr};
 pub use emu::{Counters, Emulator};
+#[doc(hidden)]
+pub use memory::{prefer_huge_pages, prefetch};
 pub use profile::{Faults, Profile, ProfileError, Zoned};

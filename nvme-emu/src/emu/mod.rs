@@ -47,6 +47,7 @@ struct State {
     operations_until_cut: Option<u64>,
     powered: bool,
     host_full: bool,
+    syncs_host: bool,
 }
 
 /// An SSD that follows Open-Channel 2.0, holds real data and takes as long as its [`Profile`] says.
@@ -95,6 +96,7 @@ impl Emulator {
             operations_until_cut: None,
             powered: true,
             host_full: false,
+            syncs_host: true,
         };
         let emulator = Self {
             handle: handle.clone(),
@@ -122,6 +124,11 @@ impl Emulator {
         self.state.borrow_mut().timed = timed;
     }
 
+    /// Stops a flush from syncing the image to the host, for an image that is only scratch.
+    pub fn skip_host_syncs(&self) {
+        self.state.borrow_mut().syncs_host = false;
+    }
+
     /// The work done so far.
     pub fn counters(&self) -> Counters {
         self.state.borrow().counters
@@ -142,7 +149,7 @@ impl Emulator {
         let state = &mut *self.state.borrow_mut();
         (state.powered, state.operations_until_cut) = (false, None);
         if let Some(volatile) = &mut state.volatile {
-            volatile.cut(self.handle.now(), &mut state.cells, &mut state.rng);
+            volatile.cut(self.handle.now(), &self.geometry, &mut state.cells, &mut state.rng);
         }
         self.power.notify();
     }
@@ -363,7 +370,9 @@ impl Device for Emulator {
                 if failed { Err(DeviceError::Host("the flush failed".into())) } else { Ok(Buf::default()) },
             ))
         });
-        let Some(host) = &self.host else { return modelled.done() };
+        let Some(host) = self.host.as_ref().filter(|_| self.state.borrow().syncs_host) else {
+            return modelled.done();
+        };
         let synced = host.sync();
         Io::from_future(async move { modelled.await.and(synced.await) }).done()
     }

@@ -5,7 +5,7 @@ use rand_pcg::Pcg64Mcg;
 
 use super::cells::Cells;
 use crate::runtime::Instant;
-use crate::{ChunkId, PageAddr};
+use crate::{ChunkId, Geometry, PageAddr};
 
 pub(super) enum Change {
     /// A page was written. `old` holds the bytes that it replaced, on a drive without write pointers.
@@ -56,8 +56,10 @@ impl Volatile {
         self.0.retain(|entry| entry.safe_at.is_none_or(|at| at > now));
     }
 
-    /// Keeps, loses or tears each change, independently of the others.
-    pub(super) fn cut(&mut self, now: Instant, cells: &mut Cells, rng: &mut Pcg64Mcg) {
+    /// Keeps, loses or tears each change, independently of the others. A drive that limits its active chunks
+    /// never makes one active again.
+    pub(super) fn cut(&mut self, now: Instant, geometry: &Geometry, cells: &mut Cells, rng: &mut Pcg64Mcg) {
+        let stays_full = geometry.max_active.is_some();
         self.forget_safe(now);
         let survival = [0.0, 0.5, 0.9, 1.0][rng.random_range(0..4)];
         for Entry { change, .. } in self.0.drain(..).rev() {
@@ -78,12 +80,15 @@ impl Volatile {
                     let kept = if torn { rng.random_range(0..page.len()) } else { 0 };
                     page[kept..].fill(0xff);
                     let row = cells.row(at.chunk);
-                    if !torn && row.written == at.page + 1 {
+                    if !torn
+                        && row.written == at.page + 1
+                        && !(stays_full && row.written == geometry.chunk_pages)
+                    {
                         row.written -= 1;
                     }
                 }
                 Change::Reset { chunk, written } => {
-                    cells.row(chunk).written = written.into();
+                    cells.row(chunk).written = if stays_full { geometry.chunk_pages } else { written }.into();
                     for page in 0..written {
                         if torn && rng.random() {
                             rng.fill_bytes(cells.page(PageAddr::new(chunk, page)));

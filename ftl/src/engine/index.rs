@@ -1,0 +1,104 @@
+//! What an FTL adds to the log: a way from a key to its records.
+
+use std::rc::Rc;
+
+use super::Room;
+use crate::error::Result;
+use crate::log::{Draft, Entry, Log, Need, Reader, Record, Segment, SegmentId};
+use crate::{Batch, Timestamp};
+
+/// An index sees values, tombstones and the heads of blobs. It tells the log which records it still needs,
+/// through [`Log::retain`] and [`Log::discard`].
+pub(crate) trait Index: Sized + 'static {
+    /// Whether records name each other, so that moving one means moving others.
+    const LINKED: bool = false;
+    /// Segments kept for deletes, beyond those kept for GC.
+    const DELETE_RESERVE: u32 = 2;
+    /// Longer values are stored in parts.
+    const MAX_INLINE_BYTES: usize = usize::MAX;
+
+    /// What lasts from the start of a recovery to its end.
+    type Replay: Default;
+    /// What lasts from the start of a segment's collection to its end. One that fails is dropped.
+    type Sweep: Default;
+
+    fn new(log: Rc<Log>, room: Rc<Room>) -> Self;
+
+    /// Takes a record that recovery found: the moved stream and then the fresh one, each newest first.
+    fn replay(&self, replay: &mut Self::Replay, entry: &Entry<'_>);
+    fn finish_replay(&self, replay: Self::Replay);
+
+    /// Whether every key of `batch` can be inserted now. If not, [`Log::progress`] says when to ask again.
+    fn is_ready(&self, _batch: &Batch) -> bool {
+        true
+    }
+
+    /// Appends a record to the fresh stream and indexes it.
+    fn insert(&self, draft: Draft<'_>) -> Result<()>;
+
+    /// The youngest record of `key` at or before `at`, which is not behind the watermark.
+    async fn find(
+        &self,
+        reader: &mut Reader<'_>,
+        key: &[u8],
+        at: Timestamp,
+        with_value: bool,
+    ) -> Result<Option<Record>>;
+
+    /// Up to `limit` records of `key`, newest first, back to the one in force at the watermark.
+    async fn versions(
+        &self,
+        reader: &mut Reader<'_>,
+        key: &[u8],
+        limit: usize,
+        with_values: bool,
+    ) -> Result<Vec<Record>>;
+
+    /// What [`Index::find`] gives, without values, for about `effort` keys, and the next cursor or 0.
+    async fn scan(&self, cursor: u64, effort: usize, at: Timestamp) -> Result<(Vec<Record>, u64)>;
+
+    /// Copies what is needed of `entries`, which lie in `victim`, to the moved stream.
+    async fn evacuate(&self, victim: SegmentId, sweep: &mut Self::Sweep, entries: &[Entry<'_>])
+    -> Result<()>;
+    /// Forgets `victim`, all of whose entries have been evacuated.
+    fn finish_sweep(&self, victim: SegmentId, sweep: Self::Sweep);
+
+    /// About how many bytes collecting `segment` would write.
+    fn cost(&self, segment: &Segment) -> u64 {
+        segment.bytes(Need::Live) + segment.bytes(Need::History) + segment.bytes(Need::Tombstone)
+    }
+
+    /// Discards the history that the watermark has passed, and says when the next of it will go.
+    fn trim_history(&self) -> Option<Timestamp> {
+        None
+    }
+
+    /// Stops counting as live what has expired or been overwritten, until `enough`. It may raise the
+    /// watermark as far as `ceiling`.
+    async fn shed(&self, _ceiling: Timestamp, _enough: &dyn Fn() -> bool) -> Result<()> {
+        Ok(())
+    }
+
+    /// Whether moving records might drop some that are counted as live.
+    fn may_overcount(&self) -> bool {
+        false
+    }
+
+    /// A cheap pass over what the watermark has expired, before GC picks a victim.
+    fn expire(&self) {}
+
+    /// Background work, for as long as the log is writable.
+    async fn maintain(&self) {}
+
+    async fn settle(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// The number of keys present at `at`, if that is known without a scan.
+    fn count(&self, _at: Timestamp) -> Option<u64> {
+        None
+    }
+
+    /// About how many keys there are, and the bytes of memory that the index takes.
+    fn size(&self) -> (u64, u64);
+}

@@ -1,0 +1,152 @@
+//! Free space: how much there is, who may use it, and waiting for GC to make more.
+//!
+//! The last free segments are GC's alone, so that it can always finish a victim. The next are for deletes, so
+//! that a full device can be emptied.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use super::Index;
+use crate::error::Result;
+use crate::log::{Layout, Log, StreamId};
+use crate::{Error, Timestamp};
+
+pub(crate) struct Room {
+    log: Rc<Log>,
+    linked: bool,
+    /// The free segments that an urgent write, and an ordinary one, must leave.
+    reserves: (u32, u32),
+    /// The most spare bytes that anyone waits for, or 0.
+    pub(super) demand: Cell<i64>,
+    /// Counts the times that GC has given up.
+    refusals: Cell<u64>,
+    pub(super) ceiling: Cell<Option<Timestamp>>,
+}
+
+fn reserves<I: Index>(layout: &Layout) -> (u32, u32) {
+    // Linked records may need a whole lap before anything is freed, and every step of it costs some pages.
+    let for_gc = if I::LINKED { 3 + (3 * layout.segments).div_ceil(layout.segment_pages()) } else { 2 };
+    (for_gc, for_gc + I::DELETE_RESERVE)
+}
+
+fn limit(layout: &Layout, segments: u32, reserve: u32) -> u64 {
+    let (capacity, per_collection) = (layout.segment_capacity(), layout.collection_overhead());
+    // Beside the reserve, two segments are open and GC needs some garbage to find.
+    (u64::from(segments) * capacity / 10 * 9)
+        .min(u64::from(segments.saturating_sub(reserve + 4)) * (capacity - per_collection))
+}
+
+/// The most live bytes that a device with this layout takes: a tenth stays spare.
+pub(crate) fn capacity<I: Index>(layout: &Layout) -> u64 {
+    limit(layout, layout.segments, reserves::<I>(layout).1)
+}
+
+impl Room {
+    pub(super) fn new<I: Index>(log: Rc<Log>) -> Self {
+        Self {
+            reserves: reserves::<I>(&log.layout),
+            log,
+            linked: I::LINKED,
+            demand: Cell::new(0),
+            refusals: Cell::new(0),
+            ceiling: Cell::new(None),
+        }
+    }
+
+    /// How far the watermark may be raised to make room.
+    pub(crate) fn ceiling(&self) -> Timestamp {
+        self.ceiling.get().unwrap_or(self.log.horizon())
+    }
+
+    pub(crate) fn segments(&self, count: u32) -> i64 {
+        i64::from(count) * self.log.layout.segment_capacity() as i64
+    }
+
+    /// The most live bytes that the segments with host storage take.
+    pub(super) fn reserved_capacity(&self) -> u64 {
+        limit(&self.log.layout, self.log.reserved_segments(), self.reserves.1)
+    }
+
+    /// Whether the device takes `live` bytes, after claiming host storage if need be.
+    pub(super) fn holds(&self, live: u64) -> bool {
+        while live > self.reserved_capacity() {
+            let free = self.log.space().free();
+            if live <= limit(&self.log.layout, self.log.layout.segments, self.reserves.1) {
+                self.log.reserve_segments(free + 1);
+            }
+            if self.log.space().free() == free {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Where records are linked, a fresh one may be copied long before its own segment can be freed. Room for
+    /// that copy is owed.
+    pub(super) fn debt(&self) -> i64 {
+        if self.linked { self.log.space().live_in(StreamId::Fresh).0 as i64 } else { 0 }
+    }
+
+    /// The bytes in free segments that are not owed.
+    pub(crate) fn spare(&self) -> i64 {
+        self.segments(self.log.space().free()) - self.debt()
+    }
+
+    /// Whether `wanted` bytes are spare, after claiming host storage if need be.
+    pub(crate) fn has(&self, wanted: i64) -> bool {
+        self.spare() >= wanted || {
+            self.log.reserve_segments(
+                ((wanted + self.debt()) / self.segments(1) + 1).min(i64::from(u32::MAX)) as u32,
+            );
+            self.spare() >= wanted
+        }
+    }
+
+    /// The spare bytes that writing `footprint` bytes calls for.
+    pub(crate) fn wanted_for(&self, footprint: u64, urgent: bool) -> i64 {
+        let overflow = (footprint + footprint / 4).saturating_sub(self.log.room_in_open(StreamId::Fresh));
+        let reserve = if urgent { self.reserves.0 } else { self.reserves.1 };
+        self.segments(reserve)
+            + overflow.next_multiple_of(self.log.layout.segment_capacity()) as i64
+            + if self.linked { footprint as i64 } else { 0 }
+    }
+
+    /// Below this GC works ahead, so that writers seldom wait for it.
+    pub(super) fn comfortable(&self) -> i64 {
+        self.segments(self.reserves.1 + 2 + self.log.layout.segments / 128)
+    }
+
+    /// Waits until `wanted` bytes are spare, or GC gives up.
+    pub(crate) async fn wait(&self, wanted: impl Fn() -> i64) -> Result<()> {
+        let refusals = self.refusals.get();
+        let outcome = || match self.log.writable() {
+            Err(refusal) => Some(Err(refusal)),
+            Ok(()) if self.has(wanted()) => Some(Ok(())),
+            Ok(()) if self.refusals.get() != refusals => Some(Err(Error::Full)),
+            Ok(()) => {
+                if self.demand.get() < wanted() {
+                    self.demand.set(wanted());
+                    self.log.progress.notify();
+                }
+                None
+            }
+        };
+        self.log.progress.until_some(outcome).await
+    }
+
+    /// Fails everyone who waits.
+    pub(super) fn refuse(&self) {
+        self.demand.set(0);
+        self.refusals.set(self.refusals.get() + 1);
+        self.log.progress.notify();
+    }
+
+    /// Waits until the device has caught up with the moved stream.
+    pub(crate) async fn pace(&self) -> Result<()> {
+        self.log
+            .progress
+            .until(|| self.log.backlog(StreamId::Moved) <= 1 << 20 || self.log.writable().is_err())
+            .await;
+        self.log.writable()
+    }
+}

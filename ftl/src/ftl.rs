@@ -1,0 +1,237 @@
+//! A mounted key-value FTL.
+
+use std::rc::Rc;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use semel_nvme_emu::Device;
+use semel_nvme_emu::runtime::{Handle, Task, yield_now};
+
+use crate::block::BlockFtl;
+use crate::error::Result;
+use crate::store::Store;
+use crate::{
+    Batch, Error, Lookup, Options, Page, Report, Stats, Ticket, Timestamp, Version, Write, dram, registry,
+};
+
+/// A store of keys with many versions each. Clones share it, and dropping the last is like a crash:
+/// everything acknowledged survives.
+///
+/// A read in progress keeps GC from erasing, so poll it to the end or drop it.
+#[derive(Clone)]
+pub struct Ftl {
+    store: Rc<dyn Store>,
+    /// The block FTL beneath, if there is one.
+    lower: Option<BlockFtl>,
+    _tasks: Rc<[Task<()>]>,
+}
+
+impl Ftl {
+    /// Recovers the FTL that `device` was formatted with.
+    pub async fn mount(handle: &Handle, device: Rc<dyn Device>, options: &Options) -> Result<Self> {
+        registry::mount(handle, device, options).await
+    }
+
+    /// The thesis's DRAM baseline, which is never slow and never durable.
+    pub fn in_memory() -> Self {
+        Self::new(Rc::new(dram::Dram::default()), Vec::new(), None)
+    }
+
+    pub(crate) fn new(store: Rc<dyn Store>, tasks: Vec<Task<()>>, lower: Option<BlockFtl>) -> Self {
+        Self { store, lower, _tasks: tasks.into() }
+    }
+
+    /// Writes one version of a key, and returns once it is durable.
+    pub async fn put(&self, key: impl Into<Bytes>, value: impl Into<Bytes>, version: Version) -> Result<()> {
+        self.write(&Write::put(key, value).into(), version).await
+    }
+
+    /// Deletes a key from `version` on, and returns once that is durable. Earlier snapshots still see it.
+    pub async fn delete(&self, key: impl Into<Bytes>, version: Version) -> Result<()> {
+        self.write(&Write::delete(key).into(), version).await
+    }
+
+    /// Writes a batch, and returns once it is durable. Versions may come out of order, and twice.
+    pub async fn write(&self, batch: &Batch, version: Version) -> Result<()> {
+        self.ready(batch).await?;
+        self.durable(self.apply(batch, version)?).await
+    }
+
+    /// The first step of [`Ftl::write`]: waits until the batch can be applied, or says why it cannot.
+    pub async fn ready(&self, batch: &Batch) -> Result<()> {
+        if self.store.is_ready(batch) { Ok(()) } else { self.store.ready(batch).await }
+    }
+
+    /// The second step: makes the batch visible to [`Ftl::lookup`], without waiting. Call it straight after
+    /// [`Ftl::ready`]; with an `await` between them it may fail with [`Error::Busy`].
+    pub fn apply(&self, batch: &Batch, version: Version) -> Result<Ticket> {
+        self.store.apply(batch, version)
+    }
+
+    /// The last step: waits until `ticket` and every earlier one is durable.
+    pub async fn durable(&self, ticket: Ticket) -> Result<()> {
+        if self.is_durable(ticket) { Ok(()) } else { self.store.commit(ticket).await }
+    }
+
+    /// Whether [`Ftl::durable`] would return at once.
+    pub fn is_durable(&self, ticket: Ticket) -> bool {
+        ticket <= self.store.tickets().0
+    }
+
+    /// The ticket of everything applied so far.
+    pub fn ticket(&self) -> Ticket {
+        self.store.tickets().1
+    }
+
+    /// The value of the youngest version at or before `at`. It never shows a write that a crash could undo.
+    pub async fn get(&self, key: &[u8], at: Timestamp) -> Result<Option<Bytes>> {
+        let found = self.lookup(key, at).await?;
+        self.durable(found.ticket).await?;
+        Ok(found.value)
+    }
+
+    /// Like [`Ftl::get`], but leaves the wait for durability to the caller. A read at [`Timestamp::LATEST`]
+    /// judges expiry by the watermark.
+    pub async fn lookup(&self, key: &[u8], at: Timestamp) -> Result<Lookup> {
+        self.store.lookup(key, at, true).await
+    }
+
+    /// Like [`Ftl::lookup`] without the value, which spares MFTL any flash read.
+    pub async fn probe(&self, key: &[u8], at: Timestamp) -> Result<Lookup> {
+        self.store.lookup(key, at, false).await
+    }
+
+    /// Up to `limit` durable versions of a key, newest first, back to the one in force at the watermark.
+    /// The values stop after 64 MiB, and the list with them.
+    pub async fn history(&self, key: &[u8], limit: usize) -> Result<Vec<Lookup>> {
+        let versions = self.store.history(key, limit, true).await?;
+        self.durable(versions.iter().map(|found| found.ticket).max().unwrap_or_default()).await?;
+        Ok(versions)
+    }
+
+    /// The same versions as [`Ftl::history`], as [`Ftl::probe`] would give them.
+    pub async fn versions(&self, key: &[u8], limit: usize) -> Result<Vec<Lookup>> {
+        self.store.history(key, limit, false).await
+    }
+
+    /// Lists about `effort` keys as of `at`, from cursor 0 on. A key that stays present throughout is listed
+    /// exactly once. Wait for [`Ftl::ticket`] before showing the result.
+    pub async fn scan(&self, cursor: u64, effort: usize, at: Timestamp) -> Result<Page> {
+        self.store.scan(cursor, effort.clamp(1, 1 << 16), at).await
+    }
+
+    /// The exact number of keys present at `at`. SkimpyFTL reads every bucket for it.
+    pub async fn count(&self, at: Timestamp) -> Result<u64> {
+        if let Some(count) = self.store.count(at) {
+            return Ok(count);
+        }
+        let (mut count, mut cursor) = (0, 0);
+        loop {
+            let page = self.scan(cursor, 1024, at).await?;
+            count += page.keys.iter().filter(|listed| listed.present).count() as u64;
+            cursor = page.cursor;
+            if cursor == 0 {
+                return Ok(count);
+            }
+            yield_now().await;
+        }
+    }
+
+    /// Reads before this time, and writes at or before it, get [`Error::TooOld`].
+    pub fn watermark(&self) -> Timestamp {
+        self.store.watermark()
+    }
+
+    /// Lets GC drop versions that no read at or after `to` can see. The watermark never moves back.
+    pub fn advance_watermark(&self, to: Timestamp) {
+        self.store.advance_watermark(to);
+    }
+
+    /// Short of space, the FTL moves the watermark up by itself, but never past `ceiling`. Until this is
+    /// called the ceiling is the newest version.
+    pub fn limit_watermark(&self, ceiling: Timestamp) {
+        self.store.limit_watermark(ceiling);
+    }
+
+    /// No version is later than this, nor is the watermark or any promise, across restarts too.
+    pub fn horizon(&self) -> Timestamp {
+        self.store.horizon().max(self.watermark())
+    }
+
+    /// Durably raises the [horizon](Ftl::horizon), so that a restart can begin above times already served.
+    pub async fn promise(&self, horizon: Timestamp) -> Result<()> {
+        self.store.promise(horizon).await
+    }
+
+    /// Does now the housekeeping that the FTL would do when idle.
+    pub async fn settle(&self) -> Result<()> {
+        self.store.settle().await
+    }
+
+    /// Refuses further writes, and makes everything durable and summarized.
+    pub async fn close(&self) -> Result<()> {
+        self.store.close().await?;
+        match &self.lower {
+            Some(lower) => lower.close().await,
+            None => Ok(()),
+        }
+    }
+
+    /// Verifies every page, and reads every key's current value. Mount with [`Options::inspect`] for it.
+    pub async fn check(&self) -> Result<Report> {
+        let mut report = self.store.verify_pages().await?;
+        if let Some(lower) = &self.lower {
+            let beneath = lower.verify_pages().await?;
+            (report.pages_checked, report.damaged_pages) =
+                (beneath.pages_checked, beneath.damaged_pages.max(report.damaged_pages));
+            report.superblock_damaged |= beneath.superblock_damaged;
+            report.records_lost |= beneath.records_lost;
+        }
+        let mut cursor = 0;
+        loop {
+            let page = match self.scan(cursor, 1024, Timestamp::LATEST).await {
+                Err(Error::Corrupt) => return Ok(Report { records_lost: true, ..report }),
+                other => other?,
+            };
+            let present = page.keys.into_iter().filter(|listed| listed.present);
+            let mut reads = stream::iter(present)
+                .map(async |listed| (self.lookup(&listed.key, Timestamp::LATEST).await.err(), listed.key))
+                .buffered(64);
+            while let Some((error, key)) = reads.next().await {
+                report.keys_checked += 1;
+                match error {
+                    Some(Error::Corrupt) => report.damaged_keys.push(key),
+                    Some(other) => return Err(other),
+                    None => {}
+                }
+            }
+            cursor = page.cursor;
+            if cursor == 0 {
+                return Ok(report);
+            }
+        }
+    }
+
+    /// Use and work. For VFTL the flash figures are those of the device, and memory is both layers'.
+    pub fn stats(&self) -> Stats {
+        let upper = self.store.stats();
+        let Some(lower) = self.lower.as_ref().map(BlockFtl::stats) else { return upper };
+        Stats {
+            index_bytes: upper.index_bytes + lower.index_bytes,
+            moved_bytes: upper.moved_bytes + lower.moved_bytes,
+            collections: upper.collections + lower.collections,
+            read_only: lower.read_only.or(upper.read_only.clone()),
+            page_size: lower.page_size,
+            pages_read: lower.pages_read,
+            pages_written: lower.pages_written,
+            erases: lower.erases,
+            bad_chunks: lower.bad_chunks,
+            ..upper
+        }
+    }
+
+    /// The erase count of each chunk. Empty where the device does not count.
+    pub fn wear(&self) -> Vec<u32> {
+        self.lower.as_ref().map_or_else(|| self.store.wear(), BlockFtl::wear)
+    }
+}

@@ -1,0 +1,61 @@
+//! Multi-version flash translation layers on one crash-safe log.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `log` | Pages, records, summaries, group commit, bad chunks and recovery |
+//! | `engine` | Admission, GC, wear levelling and large values, for any index |
+//! | `mftl` | MFTL's mapping table |
+//! | `skimpy` | SkimpyFTL's hash chains and translation cache |
+//! | `sftl`, `vftl` | The block FTL, and MFTL's log stacked on it |
+//! | `dram` | The baseline that keeps everything in memory |
+//!
+//! [`Ftl`] is the way in for keys and values, and [`BlockFtl`] for blocks. Both belong to one thread, and
+//! take any number of requests at once.
+//!
+//! ```
+//! use std::rc::Rc;
+//! use semel_ftl::{Format, Ftl, FtlKind, Options, Timestamp};
+//! use semel_nvme_emu::{Emulator, Profile, runtime::Runtime};
+//!
+//! let runtime = Runtime::simulated();
+//! let handle = runtime.handle();
+//! let ssd = Rc::new(Emulator::scratch(&handle, &Profile::paper(), 64 << 20)?);
+//! runtime.block_on(async {
+//!     semel_ftl::format(&handle, ssd.clone(), &Format::new(FtlKind::Mftl)).await?;
+//!     let ftl = Ftl::mount(&handle, ssd, &Options::default()).await?;
+//!     ftl.put("colour", "red", Timestamp(10).into()).await?;
+//!     ftl.put("colour", "blue", Timestamp(20).into()).await?;
+//!     assert_eq!(ftl.get(b"colour", Timestamp(15)).await?.unwrap(), "red");
+//!     assert_eq!(ftl.get(b"colour", Timestamp::LATEST).await?.unwrap(), "blue");
+//!     ftl.close().await
+//! })?;
+//! # Ok::<_, Box<dyn std::error::Error>>(())
+//! ```
+
+mod batch;
+mod block;
+mod dram;
+mod engine;
+mod error;
+mod ftl;
+mod log;
+mod mftl;
+mod options;
+mod registry;
+mod sftl;
+mod skimpy;
+mod stats;
+mod store;
+mod version;
+mod vftl;
+
+pub use batch::{Batch, MAX_KEY_BYTES, MAX_VALUE_BYTES, Write};
+pub use block::BlockFtl;
+pub use error::Error;
+pub use ftl::Ftl;
+pub use log::{FORMAT_VERSION, Ticket};
+pub use options::{Format, FtlKind, Options, PlantedBug, SkimpyOptions};
+pub use registry::{check_geometry, format, format_image, read_format, wipe};
+pub use stats::{Report, Stats};
+pub use store::{Listed, Lookup, Page};
+pub use version::{ClientId, Timestamp, Version};

@@ -1,0 +1,324 @@
+//! Packing records into pages, and pages into segments. Nothing here waits.
+//!
+//! An open segment always has room for the summary of what it holds, so its last page is never data.
+
+use std::collections::VecDeque;
+
+use semel_nvme_emu::Buf;
+use semel_nvme_emu::runtime::Instant;
+
+use super::layout::{ALIGN, Loc, SegmentId};
+use super::page::{HEADER_BYTES, Header, NO_PAGE, Salt, Serial, StreamId, TRAILER};
+use super::record::{Draft, Kind, MIN_ROOM, Meta};
+use super::summary::{Entries, MAX_ENTRY_BYTES, State, Summary};
+use super::{Log, Status};
+use crate::error::Result;
+use crate::{Error, Version};
+
+/// A summary is due after this many pages, or once it has this many bytes.
+const SUMMARY_PAGES: u32 = 128;
+const SUMMARY_BYTES: usize = 48 << 10;
+
+/// A page that the device may not have yet.
+pub(super) struct Sealed {
+    pub(super) segment: SegmentId,
+    pub(super) page: u32,
+    pub(super) bytes: Buf,
+    pub(super) marks: Marks,
+}
+
+/// What holds once a page and all before it are durable.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Marks {
+    pub(super) committed: u64,
+    pub(super) vouched: u64,
+}
+
+/// The page being filled.
+pub(super) struct OpenPage {
+    pub(super) bytes: Buf,
+    used: usize,
+    first: u16,
+    pub(super) since: Instant,
+}
+
+pub(super) struct Stream {
+    id: StreamId,
+    pub(super) segment: Option<SegmentId>,
+    /// The position of the open page, or of the next to open.
+    pub(super) position: u64,
+    /// That page's number in its segment.
+    pub(super) page: u32,
+    pub(super) open: Option<OpenPage>,
+    /// Sealed pages, ending at `position`.
+    pub(super) sealed: VecDeque<Sealed>,
+    /// The position after the last whole group.
+    pub(super) boundary: u64,
+    in_group: bool,
+    /// Someone waits for the stream to be durable up to here.
+    pub(super) wanted: u64,
+    pub(super) entries: Entries,
+    pub(super) last_summary: u32,
+    pages_since_summary: u32,
+    scratch: Vec<u8>,
+}
+
+impl Stream {
+    pub(super) fn new(id: StreamId) -> Self {
+        Self {
+            id,
+            segment: None,
+            position: 0,
+            page: 0,
+            open: None,
+            sealed: VecDeque::new(),
+            boundary: 0,
+            in_group: false,
+            wanted: 0,
+            entries: Entries::default(),
+            last_summary: NO_PAGE,
+            pages_since_summary: 0,
+            scratch: Vec::new(),
+        }
+    }
+}
+
+impl Log {
+    /// Moves to where `draft` will go, and says where that is and whether it will span pages.
+    pub(crate) fn make_room(&self, stream: StreamId, draft: &Draft<'_>) -> Result<(Loc, bool)> {
+        let (segment, offset) = self.find_room(&mut self.streams[stream as usize].borrow_mut(), draft)?;
+        Ok((
+            self.layout.loc(segment, offset),
+            self.layout.end_of(offset, draft.len()) > offset + draft.len() as u64,
+        ))
+    }
+
+    /// Adds a record. The caller has seen that there is space, and appends a whole group without waiting.
+    pub(crate) fn append(&self, id: StreamId, draft: &Draft<'_>) -> Result<Loc> {
+        let stream = &mut *self.streams[id as usize].borrow_mut();
+        let (segment, offset) = self.find_room(stream, draft)?;
+        stream.entries.push(offset, &draft.meta, draft.key, draft.value.len());
+        self.write_record(stream, draft, offset);
+        if draft.meta.kind != Kind::Marker {
+            self.raise_horizon(draft.meta.version.time);
+        }
+        match id {
+            StreamId::Fresh if draft.meta.kind == Kind::Value && !draft.meta.damaged => {
+                self.cache.borrow_mut().insert(self.place(self.serial(stream), offset), &stream.scratch);
+            }
+            StreamId::Fresh => {}
+            StreamId::Moved => self.count(|totals| totals.moved_bytes += draft.len() as u64),
+        }
+        if id == StreamId::Fresh {
+            stream.wanted = stream.boundary;
+        }
+        self.wake_writer();
+        Ok(self.layout.loc(segment, offset))
+    }
+
+    /// Writes a summary now, which also records the log's state. Returns the position after it.
+    pub(crate) fn summarize(&self, id: StreamId) -> Result<u64> {
+        let stream = &mut *self.streams[id as usize].borrow_mut();
+        self.open_segment(stream)?;
+        self.write_summary(stream);
+        if stream.page + 2 + self.summary_pages(0) > self.layout.segment_pages() {
+            self.close_segment(stream);
+        }
+        stream.wanted = stream.boundary;
+        self.wake_writer();
+        Ok(stream.boundary)
+    }
+
+    /// Summarizes what each stream has not, so that damage to it cannot pass for a torn write.
+    pub(crate) fn summarize_tails(&self) -> Result<()> {
+        let mut pending = StreamId::BOTH.into_iter().filter(|&id| self.has_unsummarized(id));
+        pending.try_for_each(|id| self.summarize(id).map(drop))
+    }
+
+    pub(super) fn has_unsummarized(&self, id: StreamId) -> bool {
+        !self.streams[id as usize].borrow().entries.bytes.is_empty()
+    }
+
+    /// The footprint that still fits in a stream's open segment.
+    pub(crate) fn room_in_open(&self, id: StreamId) -> u64 {
+        let stream = self.streams[id as usize].borrow();
+        let used = u64::from(stream.page) * self.layout.payload() as u64 + stream.entries.bytes.len() as u64;
+        stream.segment.map_or(0, |_| self.layout.segment_capacity().saturating_sub(used))
+    }
+
+    /// The bytes that wait in memory for the device.
+    pub(crate) fn backlog(&self, id: StreamId) -> u64 {
+        self.streams[id as usize].borrow().sealed.len() as u64 * self.layout.page_bytes()
+    }
+
+    pub(super) fn summary_pages(&self, entry_bytes: usize) -> u32 {
+        (State::max_bytes(&self.layout) + entry_bytes).div_ceil(self.layout.payload()) as u32
+    }
+
+    fn serial(&self, stream: &Stream) -> Serial {
+        stream.segment.map_or(Serial(0), |segment| self.space().get(segment).serial)
+    }
+
+    fn open_segment(&self, stream: &mut Stream) -> Result<SegmentId> {
+        if let Some(segment) = stream.segment {
+            return Ok(segment);
+        }
+        self.reserve_segments(1);
+        let serial = Serial::new(stream.id, stream.position / self.layout.segment_bytes());
+        let Some(segment) = self.space.borrow_mut().allocate(serial, self.stamp.get()) else {
+            // Half a group may be in the stream, and must never be completed by another.
+            if stream.in_group {
+                self.break_down(&Error::Full);
+            }
+            return Err(Error::Full);
+        };
+        (stream.segment, stream.page, stream.last_summary) = (Some(segment), 0, NO_PAGE);
+        self.progress.notify();
+        Ok(segment)
+    }
+
+    fn find_room(&self, stream: &mut Stream, draft: &Draft<'_>) -> Result<(SegmentId, u64)> {
+        let (len, page_size, payload) = (draft.len(), self.layout.page_size as usize, self.layout.payload());
+        loop {
+            let segment = self.open_segment(stream)?;
+            let used = stream.open.as_ref().map_or(HEADER_BYTES, |page| page.used);
+            let room = page_size - used;
+            // A record that spans pages costs two reads, so while space is plentiful a little is given up.
+            if room < MIN_ROOM || (len > room && len <= payload && room <= payload / 7 && !self.tight.get()) {
+                self.seal(stream);
+                continue;
+            }
+            let due = stream.pages_since_summary >= SUMMARY_PAGES && (len > room || stream.open.is_none());
+            let entry_bytes = stream.entries.bytes.len() + MAX_ENTRY_BYTES + draft.key.len();
+            let last_page = stream.page + len.saturating_sub(room).div_ceil(payload) as u32;
+            let fits = last_page + 1 + self.summary_pages(entry_bytes) <= self.layout.segment_pages();
+            if fits && !due && entry_bytes <= SUMMARY_BYTES {
+                return Ok((segment, u64::from(stream.page) * page_size as u64 + used as u64));
+            }
+            if !fits && stream.page == 0 && stream.open.is_none() {
+                return Err(Error::TooLarge { what: "a record", limit: self.layout.max_field() as u64 });
+            }
+            self.write_summary(stream);
+            if !fits || stream.page + 2 + self.summary_pages(0) > self.layout.segment_pages() {
+                self.close_segment(stream);
+            }
+        }
+    }
+
+    fn open_page<'a>(&self, stream: &'a mut Stream) -> &'a mut OpenPage {
+        stream.open.get_or_insert_with(|| {
+            let since =
+                if self.options.pack_delay.is_zero() { Instant::default() } else { self.handle.now() };
+            OpenPage {
+                bytes: Buf::aligned(self.layout.page_size as usize),
+                used: HEADER_BYTES,
+                first: 0,
+                since,
+            }
+        })
+    }
+
+    /// Copies a record to `offset`, which is where the stream stands. Its last page stays open.
+    fn write_record(&self, stream: &mut Stream, draft: &Draft<'_>, offset: u64) {
+        let mut encoded = std::mem::take(&mut stream.scratch);
+        draft.encode(self.image, self.place(self.serial(stream), offset), &mut encoded);
+        let (mut rest, mut starts) = (&encoded[..], true);
+        stream.in_group = true;
+        loop {
+            let page = self.open_page(stream);
+            if draft.meta.kind == Kind::Summary {
+                page.first = TRAILER;
+            } else if std::mem::take(&mut starts) && page.first == 0 {
+                page.first = page.used as u16;
+            }
+            let (piece, later) = rest.split_at(rest.len().min(page.bytes.len() - page.used));
+            let (end, padded) = (page.used + piece.len(), (page.used + piece.len()).next_multiple_of(ALIGN));
+            page.bytes[page.used..end].copy_from_slice(piece);
+            page.bytes[end..padded].fill(0);
+            page.used = padded;
+            if later.is_empty() {
+                if draft.ends_group {
+                    (stream.boundary, stream.in_group) = (stream.position + padded as u64, false);
+                }
+                break;
+            }
+            rest = later;
+            self.seal(stream);
+        }
+        stream.scratch = encoded;
+    }
+
+    fn write_summary(&self, stream: &mut Stream) {
+        self.seal(stream);
+        let summary = Summary {
+            previous: stream.last_summary,
+            state: self.state(),
+            entries: std::mem::take(&mut stream.entries).bytes,
+        }
+        .encode();
+        let draft = Draft {
+            meta: Meta::new(Kind::Summary, Version::default()),
+            key: &[],
+            value: &summary,
+            ends_group: !stream.in_group,
+        };
+        stream.last_summary = stream.page;
+        self.write_record(
+            stream,
+            &draft,
+            u64::from(stream.page) * self.layout.page_bytes() + HEADER_BYTES as u64,
+        );
+        self.seal(stream);
+        stream.pages_since_summary = 0;
+    }
+
+    /// Pads a segment whose last summary has been written.
+    fn close_segment(&self, stream: &mut Stream) {
+        while stream.page < self.layout.segment_pages() {
+            self.open_page(stream).first = TRAILER;
+            self.seal(stream);
+        }
+        if let Some(segment) = stream.segment.take() {
+            let mut space = self.space.borrow_mut();
+            space.set_status(segment, Status::Closed);
+            space.get_mut(segment).end_page = stream.page;
+        }
+    }
+
+    /// Finishes the open page, if there is one, and queues it for the device.
+    pub(super) fn seal(&self, stream: &mut Stream) {
+        let (Some(segment), Some(OpenPage { mut bytes, used, first, .. })) =
+            (stream.segment, stream.open.take())
+        else {
+            return;
+        };
+        let (stamp, vouched) = (self.stamp.get() + 1, self.committed(stream.id));
+        self.stamp.set(stamp);
+        stream.entries.end_page(stamp);
+        bytes[used..].fill(0);
+        let header = Header {
+            checksum: 0.into(),
+            first: first.into(),
+            used: (used as u16).into(),
+            serial: self.serial(stream).0.into(),
+            last_summary: stream.last_summary.into(),
+            stamp: stamp.into(),
+            committed: vouched.into(),
+            watermark: self.watermark().0.into(),
+        };
+        header.seal(Salt { image: self.image, segment, page: stream.page }, &mut bytes);
+        stream.position += self.layout.page_bytes();
+        if !stream.in_group {
+            stream.boundary = stream.position;
+        }
+        stream.sealed.push_back(Sealed {
+            segment,
+            page: stream.page,
+            bytes,
+            marks: Marks { committed: stream.boundary, vouched },
+        });
+        stream.page += 1;
+        stream.pages_since_summary += 1;
+        self.count(|totals| totals.pages_written += 1);
+    }
+}

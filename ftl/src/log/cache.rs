@@ -1,0 +1,120 @@
+//! The read cache: records in one ring of memory, found through a table of tags.
+//!
+//! New records overwrite the oldest. One that is hit shortly before that is copied to the front again, so
+//! the popular ones stay. A record's place in its stream is never reused, so no entry goes stale.
+
+const WAYS: usize = 8;
+/// The place and the length that stand before each record in the ring.
+const HEAD: usize = 12;
+/// A slot holds a tag, and in these low bits a count of the bytes written to the ring before its record.
+const OFFSET_BITS: u32 = 48;
+const OFFSET_MASK: u64 = (1 << OFFSET_BITS) - 1;
+/// The table takes one slot for this many bytes of the budget.
+const BYTES_PER_SLOT: u64 = 256;
+
+pub(super) struct Cache {
+    ring: Vec<u8>,
+    slots: Vec<u64>,
+    /// Bytes ever written. It starts a lap in, so that an empty slot looks overwritten.
+    head: u64,
+    pub(super) hits: u64,
+    pub(super) misses: u64,
+}
+
+impl Cache {
+    pub(super) fn new(budget: u64) -> Self {
+        let sets = (budget / BYTES_PER_SLOT) as usize / WAYS;
+        let ring = if sets == 0 { 0 } else { budget as usize - sets * WAYS * 8 };
+        let mut cache = Self {
+            ring: vec![0; ring],
+            slots: vec![0; sets * WAYS],
+            head: ring as u64 + 1,
+            hits: 0,
+            misses: 0,
+        };
+        semel_nvme_emu::prefer_huge_pages(&mut cache.ring);
+        cache
+    }
+
+    /// The first slot of a place's set, and its tag.
+    fn set(&self, place: u64) -> (usize, u64) {
+        let hash = (place ^ place >> 29).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let set = (u128::from(hash) * (self.slots.len() / WAYS) as u128) >> 64;
+        (set as usize * WAYS, hash >> 16 << OFFSET_BITS)
+    }
+
+    fn age(&self, slot: u64) -> u64 {
+        self.head.wrapping_sub(slot) & OFFSET_MASK
+    }
+
+    /// Claims `len` bytes at the front of the ring for slot `index`.
+    fn claim(&mut self, index: usize, tag: u64, len: usize) -> usize {
+        let size = self.ring.len() as u64;
+        if self.head % size + len as u64 > size {
+            self.head = self.head.next_multiple_of(size);
+        }
+        self.slots[index] = tag | self.head & OFFSET_MASK;
+        self.head += len as u64;
+        ((self.head - len as u64) % size) as usize
+    }
+
+    pub(super) fn get(&mut self, place: u64) -> Option<&[u8]> {
+        if self.ring.is_empty() {
+            return None;
+        }
+        let ((first, tag), size) = (self.set(place), self.ring.len() as u64);
+        let found = (first..first + WAYS).find_map(|index| {
+            let age = Some(self.slots[index])
+                .filter(|slot| slot & !OFFSET_MASK == tag)
+                .map(|slot| self.age(slot))
+                .filter(|&age| age <= size)?;
+            let start = ((self.head - age) % size) as usize;
+            let (stored, len) = self.ring.get(start..start + HEAD)?.split_at(8);
+            let len = HEAD + u32::from_le_bytes(len.try_into().ok()?) as usize;
+            (stored == place.to_le_bytes()).then_some((index, age, start, len))
+        });
+        let Some((index, age, mut start, len)) = found else {
+            self.misses += 1;
+            return None;
+        };
+        self.hits += 1;
+        if age > size - size / 4 || self.slots[first..first + WAYS].iter().all(|&slot| self.age(slot) <= age)
+        {
+            let front = self.claim(index, tag, len);
+            self.ring.copy_within(start..start + len, front);
+            start = front;
+        }
+        self.ring.get(start + HEAD..start + len)
+    }
+
+    pub(super) fn insert(&mut self, place: u64, record: &[u8]) {
+        if HEAD + record.len() > self.ring.len() / 4 {
+            return;
+        }
+        let (first, tag) = self.set(place);
+        let oldest = (first..first + WAYS).max_by_key(|&index| self.age(self.slots[index])).unwrap_or(first);
+        let start = self.claim(oldest, tag, HEAD + record.len());
+        self.ring[start..start + 8].copy_from_slice(&place.to_le_bytes());
+        self.ring[start + 8..start + HEAD].copy_from_slice(&(record.len() as u32).to_le_bytes());
+        self.ring[start + HEAD..][..record.len()].copy_from_slice(record);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_popular_record_outlives_many_laps_and_no_hit_is_wrong() {
+        let record = |place: u64| vec![place as u8; 100 + place as usize % 400];
+        let mut cache = Cache::new(64 << 10);
+        cache.insert(0, &record(0));
+        for place in 1..20_000 {
+            cache.insert(place, &record(place));
+            assert_eq!(cache.get(0), Some(&record(0)[..]));
+            let older = place.saturating_sub(place % 300);
+            assert!(cache.get(older).is_none_or(|hit| hit == record(older)));
+        }
+        assert_eq!(cache.get(1), None);
+    }
+}

@@ -1,0 +1,178 @@
+//! How a device is divided, and the addresses within it.
+//!
+//! The first chunks hold the superblock and the last ones are spares. Between them lie equal segments. A
+//! segment is `rows` stripes of `width` chunks, its pages dealt round a stripe's dies in turn. It is the
+//! unit of allocation and of GC.
+
+use semel_nvme_emu::Geometry;
+use semel_nvme_emu::text::format_size;
+use serde::{Deserialize, Serialize};
+
+use super::page::HEADER_BYTES;
+use crate::Error;
+use crate::error::Result;
+
+/// Records start on multiples of this.
+pub(crate) const ALIGN: usize = 8;
+/// A [`Loc`] fits in this many bits, which addresses 4 TiB.
+pub(crate) const LOC_BITS: u32 = 39;
+pub(super) const MAX_SEGMENTS: u32 = 2048;
+const MIN_SEGMENTS: u32 = 20;
+/// With this many, the segments held in reserve fit in the spare tenth.
+const WANTED_SEGMENTS: u32 = 120;
+const MIN_SEGMENT_PAGES: u32 = 16;
+
+/// A segment, by its place on the device.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct SegmentId(pub(crate) u32);
+
+impl SegmentId {
+    pub(crate) fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// Where a record starts: its byte address among the segments, over [`ALIGN`].
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Loc(pub(crate) u64);
+
+impl Loc {
+    /// No record; a page header lies there.
+    pub(crate) const NONE: Self = Self(0);
+
+    /// The location in the low bits of a packed word.
+    pub(crate) fn from_low_bits(word: u64) -> Self {
+        Self(word & ((1 << LOC_BITS) - 1))
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Layout {
+    pub(crate) page_size: u32,
+    pub(super) chunk_pages: u32,
+    pub(super) width: u32,
+    pub(super) rows: u32,
+    pub(crate) segments: u32,
+}
+
+/// Chunks set aside for the two copies of the superblock.
+pub(super) fn root_chunks(geometry: &Geometry) -> u32 {
+    if geometry.wears_out { 8 } else { 2 }
+}
+
+impl Layout {
+    /// Divides a device that has `bad` unusable chunks.
+    pub(crate) fn plan(geometry: &Geometry, bad: u32) -> Result<Self> {
+        let spares = bad + if geometry.wears_out { (geometry.chunks / 50).max(4) } else { 0 };
+        let addressable = ((ALIGN as u64) << LOC_BITS) / geometry.chunk_bytes().max(1);
+        let chunks =
+            u64::from(geometry.chunks.saturating_sub(root_chunks(geometry) + spares)).min(addressable) as u32;
+        // Both copies of the superblock stay active, and so does a stripe of each stream.
+        let active = geometry.max_active.map_or(u32::MAX, |limit| limit.saturating_sub(2) / 2);
+        if active == 0 {
+            return Err(Error::Unusable("impossible geometry: the log needs 4 active chunks".into()));
+        }
+        let width = geometry.dies.min(active).min(chunks / WANTED_SEGMENTS).max(1);
+        let rows = (chunks / width)
+            .div_ceil(MAX_SEGMENTS)
+            .max(MIN_SEGMENT_PAGES.div_ceil(width * geometry.chunk_pages.max(1)));
+        let layout = Self {
+            page_size: geometry.page_size as u32,
+            chunk_pages: geometry.chunk_pages,
+            width,
+            rows,
+            segments: chunks / (width * rows),
+        };
+        if !layout.fits(geometry) {
+            let (have, block) = (geometry.chunks, format_size(geometry.chunk_bytes()));
+            let needed = MIN_SEGMENTS * rows + root_chunks(geometry) + spares;
+            return Err(Error::Unusable(format!(
+                "impossible geometry: the device has {have} erase blocks of {block} and the log needs {needed}, each at most 4 GiB"
+            )));
+        }
+        Ok(layout)
+    }
+
+    /// Whether this is a sane division of the device. A superblock is not trusted to hold one.
+    pub(super) fn fits(&self, geometry: &Geometry) -> bool {
+        let chunks = u128::from(self.width) * u128::from(self.rows);
+        let pages = chunks * u128::from(self.chunk_pages);
+        self.page_size as usize == geometry.page_size
+            && (512..65_000).contains(&self.page_size)
+            && self.page_size.is_multiple_of(ALIGN as u32)
+            && self.chunk_pages == geometry.chunk_pages
+            && (MIN_SEGMENTS..=MAX_SEGMENTS).contains(&self.segments)
+            && pages >= u128::from(MIN_SEGMENT_PAGES)
+            && pages * u128::from(self.page_size) <= 1 << 33
+            && pages * u128::from(self.page_size) * u128::from(self.segments) <= (ALIGN as u128) << LOC_BITS
+            && chunks * u128::from(self.segments) + u128::from(root_chunks(geometry))
+                <= u128::from(geometry.chunks)
+    }
+
+    pub(crate) fn page_bytes(&self) -> u64 {
+        u64::from(self.page_size)
+    }
+
+    /// A page without its out-of-band area.
+    pub(crate) fn data_page_bytes(&self) -> u64 {
+        1 << self.page_size.ilog2()
+    }
+
+    /// The bytes of a page that can hold records.
+    pub(crate) fn payload(&self) -> usize {
+        self.page_size as usize - HEADER_BYTES
+    }
+
+    pub(crate) fn segment_pages(&self) -> u32 {
+        self.width * self.rows * self.chunk_pages
+    }
+
+    pub(crate) fn segment_bytes(&self) -> u64 {
+        u64::from(self.segment_pages()) * self.page_bytes()
+    }
+
+    /// The footprint of the records that a segment holds when they are packed tight.
+    pub(crate) fn segment_capacity(&self) -> u64 {
+        let pages = u64::from(self.segment_pages());
+        (pages - 2 - pages / 100) * (self.payload() as u64 - 9)
+    }
+
+    /// What a collection writes beside records: the rest of a page, and the summaries that free its victim.
+    pub(crate) fn collection_overhead(&self) -> u64 {
+        2 * self.payload() as u64
+    }
+
+    /// The most bytes of key, and of value, in one record.
+    pub(crate) fn max_field(&self) -> usize {
+        (self.segment_bytes() / 12).min(16 << 10) as usize
+    }
+
+    pub(crate) fn loc(&self, segment: SegmentId, offset: u64) -> Loc {
+        Loc((u64::from(segment.0) * self.segment_bytes() + offset) / ALIGN as u64)
+    }
+
+    /// A location's segment, and its byte offset there.
+    pub(crate) fn split(&self, loc: Loc) -> (SegmentId, u64) {
+        let (address, size) = (loc.0 * ALIGN as u64, self.segment_bytes());
+        (SegmentId((address / size) as u32), address % size)
+    }
+
+    pub(crate) fn segment_of(&self, loc: Loc) -> SegmentId {
+        self.split(loc).0
+    }
+
+    /// A number that two locations share if they start on the same page.
+    pub(crate) fn page_of(&self, loc: Loc) -> u64 {
+        loc.0 * ALIGN as u64 / self.page_bytes()
+    }
+
+    /// The offset just past `len` bytes of record that start at `offset`, skipping page headers.
+    pub(crate) fn end_of(&self, offset: u64, len: usize) -> u64 {
+        let room = (self.page_bytes() - offset % self.page_bytes()) as usize;
+        offset + (len + len.saturating_sub(room).div_ceil(self.payload()) * HEADER_BYTES) as u64
+    }
+
+    pub(crate) fn all_segments(&self) -> impl Iterator<Item = SegmentId> + use<> {
+        (0..self.segments).map(SegmentId)
+    }
+}

@@ -1,0 +1,206 @@
+//! Segments on chunks: striping over dies, and spares in place of chunks that have gone bad.
+
+use std::cell::Cell;
+
+use futures_util::future::join_all;
+use semel_nvme_emu::{Buf, ChunkId, ChunkState, Device, DeviceError, PageAddr};
+
+use super::layout::{Layout, SegmentId, root_chunks};
+use super::superblock::{Superblock, WORN_OUT};
+use crate::Error;
+use crate::error::Result;
+
+/// A chunk as the layout numbers it, before any spare stands in.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Slot(u32);
+
+pub(super) struct Media {
+    pub(super) superblock: Superblock,
+    layout: Layout,
+    first_chunk: u32,
+    /// Held while the superblock changes.
+    pub(super) updating: tokio::sync::Mutex<()>,
+    pub(super) erases: Cell<u64>,
+}
+
+impl Media {
+    pub(super) fn new(superblock: Superblock) -> Self {
+        let (layout, first_chunk) =
+            (superblock.body.borrow().layout, root_chunks(superblock.device().geometry()));
+        Self { superblock, layout, first_chunk, updating: tokio::sync::Mutex::new(()), erases: Cell::new(0) }
+    }
+
+    pub(super) fn device(&self) -> &dyn Device {
+        &**self.superblock.device()
+    }
+
+    fn slots(&self, segment: SegmentId) -> impl Iterator<Item = Slot> + use<> {
+        let count = self.layout.width * self.layout.rows;
+        (self.first_chunk + segment.0 * count..).take(count as usize).map(Slot)
+    }
+
+    /// The slot that holds a segment's page, and the page's number there.
+    pub(super) fn place(&self, segment: SegmentId, page: u32) -> (Slot, u32) {
+        let Layout { width, rows, chunk_pages, .. } = self.layout;
+        let (row, rest) = (page / (width * chunk_pages), page % (width * chunk_pages));
+        (Slot(self.first_chunk + (segment.0 * rows + row) * width + rest % width), rest / width)
+    }
+
+    pub(super) fn chunk(&self, slot: Slot) -> ChunkId {
+        let remap = &self.superblock.body.borrow().remap;
+        ChunkId(remap.binary_search_by_key(&slot.0, |&(bad, _)| bad).map_or(slot.0, |found| remap[found].1))
+    }
+
+    pub(super) fn address(&self, segment: SegmentId, page: u32) -> PageAddr {
+        let (slot, page) = self.place(segment, page);
+        PageAddr::new(self.chunk(slot), page)
+    }
+
+    /// How many pages from `page` on follow each other in one chunk.
+    pub(super) fn run_length(&self, page: u32) -> u32 {
+        if self.layout.width > 1 { 1 } else { self.layout.chunk_pages - page % self.layout.chunk_pages }
+    }
+
+    /// One past the last page of the segment that can be read.
+    pub(super) fn written_end(&self, segment: SegmentId) -> u32 {
+        let Layout { width, chunk_pages, .. } = self.layout;
+        let end = |(index, slot): (u32, Slot)| match self.device().report(self.chunk(slot)).written {
+            0 => 0,
+            written => index / width * width * chunk_pages + (written - 1) * width + index % width + 1,
+        };
+        (0..).zip(self.slots(segment)).map(end).max().unwrap_or(0)
+    }
+
+    /// The erase counts of a segment's chunks, where the device keeps them.
+    pub(super) fn wear(&self, segment: SegmentId) -> impl Iterator<Item = u32> {
+        self.slots(segment).filter_map(|slot| self.device().report(self.chunk(slot)).wear)
+    }
+
+    pub(super) fn reserve(&self, segment: SegmentId) -> std::result::Result<(), DeviceError> {
+        self.slots(segment).try_for_each(|slot| self.device().reserve(self.chunk(slot)))
+    }
+
+    /// Leaves every chunk of the segment free, replacing those that fail.
+    pub(super) async fn erase(&self, segment: SegmentId) -> Result<()> {
+        let used = self
+            .slots(segment)
+            .filter(|&slot| self.device().report(self.chunk(slot)).state != ChunkState::Free);
+        for (slot, outcome) in
+            join_all(used.map(async |slot| (slot, self.device().reset(self.chunk(slot)).await))).await
+        {
+            match outcome {
+                Ok(()) => self.erases.set(self.erases.get() + 1),
+                Err(DeviceError::BadChunk(_)) => self.replace(slot, 0).await?,
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives spares to the chunks that are bad from the factory. The caller writes the superblock.
+    pub(super) fn map_out_bad_chunks(&self) -> Result<()> {
+        let offline = |chunk| self.device().report(chunk).state == ChunkState::Offline;
+        for slot in self
+            .layout
+            .all_segments()
+            .flat_map(|segment| self.slots(segment))
+            .filter(|slot| offline(ChunkId(slot.0)))
+        {
+            self.remap(slot, self.spare()?);
+        }
+        Ok(())
+    }
+
+    fn spare(&self) -> Result<ChunkId> {
+        let first = self.first_chunk + self.layout.segments * self.layout.width * self.layout.rows;
+        let taken: hashbrown::HashSet<_> =
+            self.superblock.body.borrow().remap.iter().map(|&(_, spare)| spare).collect();
+        let mut spares =
+            (first..self.device().geometry().chunks).filter(|chunk| !taken.contains(chunk)).map(ChunkId);
+        spares
+            .find(|&chunk| self.device().report(chunk).state != ChunkState::Offline)
+            .ok_or_else(|| Error::ReadOnly(WORN_OUT.into()))
+    }
+
+    fn remap(&self, slot: Slot, spare: ChunkId) {
+        let remap = &mut self.superblock.body.borrow_mut().remap;
+        match remap.binary_search_by_key(&slot.0, |&(bad, _)| bad) {
+            Ok(found) => remap[found].1 = spare.0,
+            Err(place) => remap.insert(place, (slot.0, spare.0)),
+        }
+    }
+
+    /// Retires a slot's chunk, and moves its first `pages` pages to a spare.
+    async fn replace(&self, slot: Slot, pages: u32) -> Result<()> {
+        let _updating = self.updating.lock().await;
+        let (device, bad) = (self.device(), self.chunk(slot));
+        let copy_to = async |spare: ChunkId| {
+            device.reserve(spare)?;
+            if device.report(spare).state != ChunkState::Free {
+                device.reset(spare).await?;
+            }
+            for page in 0..pages {
+                let bytes = device.read(PageAddr::new(bad, page), 0, self.layout.page_size as usize).await?;
+                device.append(PageAddr::new(spare, page), Buf::copy_of(&bytes)).await?;
+            }
+            device.flush().await
+        };
+        // A spare that fails goes offline at its next reset, so each is tried at most twice.
+        for _ in 0..2 * device.geometry().chunks {
+            let spare = self.spare()?;
+            match copy_to(spare).await {
+                Ok(()) => {
+                    tracing::info!("chunk {} has gone bad; chunk {} replaces it", bad.0, spare.0);
+                    self.remap(slot, spare);
+                    return self.superblock.write().await;
+                }
+                Err(DeviceError::BadChunk(_)) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Err(Error::ReadOnly(WORN_OUT.into()))
+    }
+
+    /// Writes zeros to whatever is unwritten before the given page of each segment.
+    pub(super) async fn pad(&self, ends: &[(SegmentId, u32)]) -> Result<()> {
+        let mut missing = std::collections::BTreeMap::<u32, Vec<(SegmentId, u32)>>::new();
+        for (segment, page) in
+            ends.iter().flat_map(|&(segment, end)| (0..end).map(move |page| (segment, page)))
+        {
+            let (slot, number) = self.place(segment, page);
+            if self.device().report(self.chunk(slot)).written <= number {
+                missing.entry(slot.0).or_default().push((segment, page));
+            }
+        }
+        // Chunks that will be full go first, the open ones before the free, to stay within a limit on active ones.
+        let mut chunks: Vec<_> = missing.into_values().collect();
+        let number = |&(segment, page): &(SegmentId, u32)| self.place(segment, page).1;
+        chunks.sort_by_key(|pages| {
+            (
+                pages.iter().map(number).max() < Some(self.layout.chunk_pages - 1),
+                pages.first().map(number) == Some(0),
+            )
+        });
+        let zeros = vec![0; self.layout.page_size as usize];
+        for (segment, page) in chunks.into_iter().flatten() {
+            self.write_patiently(segment, page, &zeros).await?;
+        }
+        Ok(())
+    }
+
+    /// Writes one page unless the device has it already, replacing its chunk as often as that fails.
+    pub(super) async fn write_patiently(&self, segment: SegmentId, page: u32, bytes: &[u8]) -> Result<()> {
+        let (slot, page) = self.place(segment, page);
+        loop {
+            let chunk = self.chunk(slot);
+            let written = self.device().report(chunk).written;
+            if written > page {
+                return Ok(());
+            }
+            match self.device().append(PageAddr::new(chunk, page), Buf::copy_of(bytes)).await {
+                Err(DeviceError::BadChunk(_)) => self.replace(slot, written).await?,
+                other => return Ok(other?),
+            }
+        }
+    }
+}

@@ -1,0 +1,263 @@
+//! Reading records: from the cache, from pages still in memory, or from the device.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use semel_nvme_emu::{Buf, DeviceError, Io};
+use smallvec::SmallVec;
+
+use super::Log;
+use super::layout::{Loc, SegmentId};
+use super::page::{HEADER_BYTES, Serial};
+use super::record::{Draft, Key, Kind, Record};
+use super::release::Pin;
+use super::summary::Entry;
+use crate::Error;
+use crate::error::Result;
+
+/// Raw bytes of a segment, page headers included.
+#[derive(Default)]
+pub(super) struct Span {
+    pub(super) start: u64,
+    pub(super) bytes: Buf,
+}
+
+impl Span {
+    fn covers(&self, range: &Range<u64>) -> bool {
+        self.start <= range.start && range.end <= self.start + self.bytes.len() as u64
+    }
+
+    /// The `len` bytes of record at `offset`, without the page headers among them.
+    pub(super) fn record(&self, offset: u64, len: usize, page_size: u64) -> Option<Cow<'_, [u8]>> {
+        let bytes = self.bytes.get(offset.checked_sub(self.start)? as usize..)?;
+        let room = (page_size - offset % page_size) as usize;
+        if len <= room {
+            return bytes.get(..len).map(Cow::Borrowed);
+        }
+        let (first, rest) = bytes.split_at_checked(room)?;
+        let mut joined = Vec::with_capacity(len);
+        joined.extend_from_slice(first);
+        for page in
+            rest.chunks(page_size as usize).take((len - room).div_ceil(page_size as usize - HEADER_BYTES))
+        {
+            let payload = page.get(HEADER_BYTES..)?;
+            joined.extend_from_slice(&payload[..payload.len().min(len - joined.len())]);
+        }
+        (joined.len() == len).then_some(Cow::Owned(joined))
+    }
+}
+
+impl Log {
+    /// Starts the reads for part of a segment. A page that was never written reads as zeros.
+    fn start_reads(
+        &self,
+        segment: SegmentId,
+        range: Range<u64>,
+        reads: &mut u32,
+    ) -> SmallVec<[(Io<Buf>, usize); 2]> {
+        let (size, serial) = (self.layout.page_bytes(), self.space().get(segment).serial);
+        let stream = self.streams[serial.stream() as usize].borrow();
+        let first_held = stream.position - stream.sealed.len() as u64 * size;
+        // The pages from this offset on are still in memory.
+        let held_from =
+            if self.space().get(segment).in_use() && (stream.open.is_some() || !stream.sealed.is_empty()) {
+                first_held.saturating_sub(self.position(serial, 0))
+            } else {
+                u64::MAX
+            };
+        let (mut pieces, mut at) = (SmallVec::new(), range.start);
+        while at < range.end {
+            let (page, skip) = ((at / size) as u32, (at % size) as usize);
+            let mut len = (range.end - at).min(size - skip as u64) as usize;
+            let zeros = |len| Io::ready(Ok(vec![0; len].into()));
+            let piece = if at >= held_from {
+                let index = ((self.position(serial, at) - first_held) / size) as usize;
+                let open =
+                    stream.open.as_ref().filter(|_| index == stream.sealed.len()).map(|page| &page.bytes);
+                let held = stream.sealed.get(index).map(|page| &page.bytes).or(open);
+                held.map_or_else(
+                    || zeros(len),
+                    |bytes| Io::ready(Ok(bytes[skip..skip + len].to_vec().into())),
+                )
+            } else {
+                let address = self.media.address(segment, page);
+                let mut pages = 1;
+                if range.end - at > len as u64 && self.media.run_length(page) > 1 {
+                    pages = self
+                        .media
+                        .run_length(page)
+                        .min(self.media.device().report(address.chunk).written.saturating_sub(address.page))
+                        .max(1);
+                    len = (range.end.min(held_from) - at).min(u64::from(pages) * size - skip as u64) as usize;
+                    pages = (skip + len).div_ceil(size as usize) as u32;
+                }
+                *reads += pages;
+                self.pages_read.set(self.pages_read.get() + u64::from(pages));
+                self.media.device().read(address, skip, len)
+            };
+            pieces.push((piece, len));
+            at += len as u64;
+        }
+        pieces
+    }
+
+    /// Reads part of a segment, and adds the flash pages that it took to `reads`.
+    pub(super) async fn read_span(
+        &self,
+        segment: SegmentId,
+        range: Range<u64>,
+        reads: &mut u32,
+    ) -> Result<Span> {
+        let (start, total) = (range.start, (range.end - range.start) as usize);
+        let mut joined = Vec::new();
+        for (piece, len) in self.start_reads(segment, range, reads) {
+            match piece.await {
+                Ok(bytes) if len == total => return Ok(Span { start, bytes }),
+                Ok(bytes) => {
+                    joined.reserve_exact(total - joined.len());
+                    joined.extend_from_slice(&bytes);
+                }
+                Err(DeviceError::Unwritten(_) | DeviceError::Unreadable(_)) => {
+                    joined.resize(joined.len() + len, 0)
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(Span { start, bytes: joined.into() })
+    }
+
+    /// Makes a record of its summary entry and whatever bytes `span` has for it. The value is marked as
+    /// damaged unless its checksum holds.
+    fn rebuild(&self, serial: Serial, entry: &Entry<'_>, span: &Span) -> Record {
+        let offset = self.layout.split(entry.loc).1;
+        let mut record =
+            Record { loc: entry.loc, meta: entry.meta, key: Key::from_slice(entry.key), value: Bytes::new() };
+        if entry.value_len > 0 {
+            let bytes = span
+                .record(offset, entry.len(), self.layout.page_bytes())
+                .unwrap_or_else(|| vec![0; entry.len()].into());
+            record.meta.damaged |= Draft::verify(self.image, self.place(serial, offset), &bytes).is_none();
+            record.value = Bytes::copy_from_slice(&bytes[bytes.len() - entry.value_len..]);
+        }
+        record
+    }
+
+    /// Reads the records of `entries`, which are in order and in one segment, each page at most once.
+    pub(crate) async fn fetch(&self, entries: &[Entry<'_>]) -> Result<Vec<Record>> {
+        let Some(first) = entries.first() else { return Ok(Vec::new()) };
+        let (segment, size) = (self.layout.segment_of(first.loc), self.layout.page_bytes());
+        // Where neighbouring pages come in one read, a short gap is cheaper to read than to skip.
+        let gap = if self.media.device().geometry().dies == 1 && self.layout.page_size.is_power_of_two() {
+            8 * size
+        } else {
+            0
+        };
+        let (mut ranges, mut span_of) = (Vec::<Range<u64>>::new(), Vec::with_capacity(entries.len()));
+        for entry in entries {
+            let start = self.layout.split(entry.loc).1;
+            let end = self.layout.end_of(start, entry.len());
+            match ranges.last_mut() {
+                _ if entry.value_len == 0 => {}
+                Some(last) if start < last.end.next_multiple_of(size) + size + gap => {
+                    last.end = last.end.max(end)
+                }
+                _ => ranges.push(start..end),
+            }
+            span_of.push(ranges.len().saturating_sub(1));
+        }
+        let spans =
+            try_join_all(ranges.into_iter().map(async |range| self.read_span(segment, range, &mut 0).await))
+                .await?;
+        let (serial, none) = (self.space().get(segment).serial, Span::default());
+        Ok(entries
+            .iter()
+            .zip(span_of)
+            .map(|(entry, span)| self.rebuild(serial, entry, spans.get(span).unwrap_or(&none)))
+            .collect())
+    }
+
+    /// Starts a sequence of reads. Every location that the index has now stays readable until it ends.
+    pub(crate) fn reader(&self) -> Reader<'_> {
+        Reader { log: self, _pin: self.pin(), last: None, reads: 0, fill_cache: true }
+    }
+}
+
+pub(crate) struct Reader<'a> {
+    log: &'a Log,
+    _pin: Pin<'a>,
+    /// The bytes last read, in which a chain's next record often lies.
+    last: Option<(SegmentId, Span)>,
+    /// Flash pages read so far.
+    pub(crate) reads: u32,
+    /// Whether what is read is worth keeping.
+    pub(crate) fill_cache: bool,
+}
+
+impl Reader<'_> {
+    /// Reads the record at `loc`. Knowing its length saves reading the rest of its page.
+    pub(crate) async fn read(&mut self, loc: Loc, len: Option<usize>) -> Result<Record> {
+        let log = self.log;
+        let ((segment, offset), size) = (log.layout.split(loc), log.layout.page_bytes());
+        if segment.0 >= log.layout.segments || offset % size < HEADER_BYTES as u64 {
+            return Err(Error::Corrupt);
+        }
+        let place = log.place(log.space().get(segment).serial, offset);
+        if let Some(draft) = log.cache.borrow_mut().get(place).and_then(Draft::parse) {
+            return Ok(Record::copy_of(loc, &draft));
+        }
+        let len = match len {
+            Some(len) => len,
+            None => {
+                let page = offset - offset % size;
+                let span = self.cover(segment, offset..page + size, page).await?;
+                Draft::claimed_len(&span.bytes[(offset - span.start) as usize..]).unwrap_or(0)
+            }
+        };
+        let (end, fill_cache) =
+            (log.layout.end_of(offset, len).min(log.layout.segment_bytes()), self.fill_cache);
+        let bytes = self.cover(segment, offset..end.max(offset + 1), offset).await?.record(offset, len, size);
+        match bytes.as_deref().and_then(|bytes| Some((bytes, Draft::verify(log.image, place, bytes)?))) {
+            Some((bytes, draft)) => {
+                if fill_cache && draft.meta.kind != Kind::Marker {
+                    log.cache.borrow_mut().insert(place, bytes);
+                }
+                Ok(Record::copy_of(loc, &draft))
+            }
+            None => Box::pin(self.read_by_summary(segment, loc)).await,
+        }
+    }
+
+    /// Bytes that cover `range`. If none of it is at hand, reading starts at `from`.
+    async fn cover(&mut self, segment: SegmentId, range: Range<u64>, from: u64) -> Result<&Span> {
+        let log = self.log;
+        let span = match self.last.take().filter(|(last, _)| *last == segment) {
+            Some((_, span)) if span.covers(&range) => span,
+            Some((_, span)) if span.covers(&(range.start..range.start + 1)) => {
+                let rest = log
+                    .read_span(segment, span.start + span.bytes.len() as u64..range.end, &mut self.reads)
+                    .await?;
+                Span { start: span.start, bytes: [&span.bytes[..], &rest.bytes].concat().into() }
+            }
+            _ => log.read_span(segment, from..range.end, &mut self.reads).await?,
+        };
+        Ok(&self.last.insert((segment, span)).1)
+    }
+
+    /// Forgets the page at hand, which may have been open and have gained records since.
+    pub(crate) fn refresh(&mut self) {
+        self.last = None;
+    }
+
+    /// Reads a damaged record, trusting only what its summary says of it.
+    async fn read_by_summary(&mut self, segment: SegmentId, loc: Loc) -> Result<Record> {
+        let mut lister = self.log.lister(segment);
+        while let Some(listing) = lister.next().await? {
+            if let Some(entry) = listing.entries().find(|entry| entry.loc == loc) {
+                return self.log.fetch(&[entry]).await?.pop().ok_or(Error::Corrupt);
+            }
+        }
+        Err(Error::Corrupt)
+    }
+}

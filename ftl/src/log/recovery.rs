@@ -1,0 +1,378 @@
+//! Mounting: finding where each stream ends, which segments count, and what they hold.
+//!
+//! Every page states how far its stream was committed when it was sealed. A bad page before the furthest
+//! such position is damage. The first bad page after it is the end, and the stream is cut back from there to
+//! its last whole group. What lies beyond the cut becomes a void in the superblock, so that it stays undone.
+
+use std::cmp::Reverse;
+
+use bitvec::prelude::{BitSlice, Lsb0};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use hashbrown::HashMap;
+
+use super::layout::SegmentId;
+use super::page::{Header, STAMP_BITS, Serial, TRAILER};
+use super::scan::Splitter;
+use super::summary::{Entry, State};
+use super::superblock::Void;
+use super::{Kind, Log, Segment, Status, StreamId};
+use crate::error::Result;
+use crate::{Error, Timestamp};
+
+/// Segments read at once.
+const CONCURRENCY: usize = 32;
+
+/// A page of each segment, by the serial that it claims. Of two claims the later one is true.
+type Claims = HashMap<Serial, (SegmentId, Header)>;
+
+/// Where a stream ends.
+struct Cut {
+    position: u64,
+    /// The segment that it lies inside, and the first page there that is certain to be unwritten.
+    within: Option<(SegmentId, u32)>,
+}
+
+impl Log {
+    /// Shows `replay` every record that counts: the moved stream and then the fresh one, each newest first.
+    pub(crate) async fn recover(&self, replay: impl FnMut(&Entry<'_>)) -> Result<()> {
+        let mounted = self.media.superblock.body.borrow().state.clone();
+        let headers: Vec<_> = stream::iter(self.layout.all_segments())
+            .map(|segment| self.probe(segment))
+            .buffered(CONCURRENCY)
+            .try_collect()
+            .await?;
+        let mut claims = Claims::new();
+        for (segment, header) in self
+            .layout
+            .all_segments()
+            .zip(&headers)
+            .filter_map(|(segment, header)| Some((segment, (*header)?)))
+        {
+            let claim = claims.entry(header.serial()).or_insert((segment, header));
+            if claim.1.stamp < header.stamp {
+                *claim = (segment, header);
+            }
+        }
+        let cuts = [
+            self.find_cut(StreamId::Fresh, &claims, &mounted).await?,
+            self.find_cut(StreamId::Moved, &claims, &mounted).await?,
+        ];
+        let mut state = mounted.clone();
+        for (id, cut) in StreamId::BOTH.into_iter().zip(&cuts) {
+            self.note_void(id, cut);
+            state = self
+                .last_state(id, cut, &claims)
+                .await?
+                .filter(|found| found.stamp >= state.stamp)
+                .unwrap_or(state);
+        }
+        self.raise_watermark(state.watermark);
+        self.raise_horizon(state.horizon);
+        self.totals.set(state.totals);
+        self.stamp.set(((mounted.stamp >> STAMP_BITS) + 1) << STAMP_BITS);
+        self.adopt_segments(&state, &headers, &claims, &cuts);
+        self.replay(replay).await?;
+        self.raise_horizon(self.watermark());
+        if let Some(doubt) = self.doubt.get() {
+            self.doubt.set(Some(doubt.min(self.horizon())));
+            self.refuse_writes(&Error::ReadOnly(
+                "damage has destroyed records whose keys are unknown; see `semel check`".into(),
+            ));
+        }
+        if self.writable().is_ok() {
+            match self.resume(&cuts).await {
+                Err(worn_out @ Error::ReadOnly(_)) => self.break_down(&worn_out),
+                other => other?,
+            }
+        }
+        Ok(())
+    }
+
+    /// A header that says what a segment holds: its first page's, or if that is bad the newest of a few more.
+    async fn probe(&self, segment: SegmentId) -> Result<Option<Header>> {
+        let end = self.media.written_end(segment);
+        if end == 0 {
+            return Ok(None);
+        }
+        if let Some(header) = self.read_header(segment, 0).await? {
+            return Ok(Some(header));
+        }
+        let others = (0..32).map(|power| 1 << power).take_while(|&page| page < end).chain([end - 1]);
+        let headers =
+            futures_util::future::try_join_all(others.map(|page| self.read_header(segment, page))).await?;
+        Ok(headers.into_iter().flatten().max_by_key(|header| header.stamp))
+    }
+
+    async fn find_cut(&self, id: StreamId, claims: &Claims, mounted: &State) -> Result<Cut> {
+        let (segment_bytes, page_bytes, pages) =
+            (self.layout.segment_bytes(), self.layout.page_bytes(), self.layout.segment_pages());
+        let epoch = mounted.stamp >> STAMP_BITS;
+        let holding = |position: u64| {
+            claims
+                .get(&Serial::new(id, position / segment_bytes))
+                .map(|&(segment, header)| (segment, header.serial()))
+        };
+        let mut vouched = mounted.committed[id as usize];
+        // Pages of earlier mounts that lie ahead are leftovers of a void.
+        let begun_since =
+            claims.values().filter(|(_, header)| header.serial().stream() == id && header.epoch() == epoch);
+        let newest = begun_since
+            .max_by_key(|(_, header)| header.stamp)
+            .map(|&(segment, header)| (segment, header.serial()));
+        let mut ends = HashMap::new();
+        if let Some((segment, serial)) = newest.or(holding(vouched)) {
+            let (end, furthest) = self.survey(segment, serial, epoch).await?;
+            ends.insert(segment, end);
+            vouched = vouched.max(furthest.min(self.position(serial, segment_bytes)));
+        }
+        let (mut cut, mut next, mut whole) = (vouched, vouched - vouched % page_bytes, true);
+        let mut at_boundary = vouched == next;
+        while whole && let Some((segment, serial)) = holding(next) {
+            let (base, mut splitter) = (self.position(serial, 0), Splitter::default());
+            self.visit_pages(segment, ((next - base) / page_bytes) as u32..pages, |number, page| {
+                let Some(page) =
+                    page.filter(|page| page.header.serial() == serial && page.header.epoch() == epoch)
+                else {
+                    whole = false;
+                    return false;
+                };
+                next += page_bytes;
+                self.raise_watermark(Timestamp(page.header.watermark.get()));
+                splitter.feed(number, &page, |found| {
+                    at_boundary = found.draft.ends_group;
+                    if at_boundary {
+                        cut = cut.max(if found.ends_page { next } else { base + found.bytes.end });
+                    }
+                });
+                at_boundary &= !splitter.is_within_record();
+                if at_boundary && page.header.first == TRAILER {
+                    cut = next;
+                }
+                true
+            })
+            .await?;
+        }
+        let within = match holding(cut).filter(|_| cut % segment_bytes > 0) {
+            None => None,
+            Some((segment, _)) if ends.contains_key(&segment) => Some((segment, ends[&segment])),
+            Some((segment, serial)) => Some((segment, self.survey(segment, serial, epoch).await?.0)),
+        };
+        Ok(Cut { position: cut, within })
+    }
+
+    /// Reads a whole segment for where its writes end, and for the furthest position that it vouches for.
+    async fn survey(&self, segment: SegmentId, serial: Serial, epoch: u64) -> Result<(u32, u64)> {
+        let (written, tracked) =
+            (self.media.written_end(segment), self.media.device().geometry().write_pointers);
+        let (mut end, mut vouched) = (0, 0);
+        self.visit_pages(segment, 0..written, |number, page| {
+            if let Some(header) = page.map(|page| page.header).filter(|header| header.serial() == serial) {
+                end = number + 1;
+                if header.epoch() == epoch {
+                    vouched = vouched.max(header.committed.get());
+                    self.raise_watermark(Timestamp(header.watermark.get()));
+                }
+            }
+            true
+        })
+        .await?;
+        Ok((if tracked { written } else { end }, vouched))
+    }
+
+    /// The page at which writing goes on in the segment of `cut`.
+    fn resume_page(&self, cut: &Cut) -> u32 {
+        let cut_page = (cut.position % self.layout.segment_bytes()).div_ceil(self.layout.page_bytes()) as u32;
+        cut.within.map_or(0, |(_, end)| end.max(cut_page))
+    }
+
+    fn note_void(&self, id: StreamId, cut: &Cut) {
+        let (from, to) = (
+            cut.position % self.layout.segment_bytes(),
+            u64::from(self.resume_page(cut)) * self.layout.page_bytes(),
+        );
+        if let Some((segment, _)) = cut.within.filter(|_| from < to) {
+            let serial = Serial::new(id, cut.position / self.layout.segment_bytes());
+            self.add_void(Void { segment, serial, from, to });
+        }
+    }
+
+    fn add_void(&self, void: Void) {
+        let voids = &mut self.media.superblock.body.borrow_mut().voids;
+        match voids
+            .iter_mut()
+            .find(|last| last.segment == void.segment && last.serial == void.serial && last.to == void.from)
+        {
+            Some(last) => last.to = void.to,
+            None => voids.push(void),
+        }
+    }
+
+    /// The state in a stream's last whole summary.
+    async fn last_state(&self, id: StreamId, cut: &Cut, claims: &Claims) -> Result<Option<State>> {
+        let last = cut.position / self.layout.segment_bytes();
+        for (number, end) in
+            [(Some(last), self.resume_page(cut)), (last.checked_sub(1), self.layout.segment_pages())]
+        {
+            let Some(&(segment, header)) = number.and_then(|number| claims.get(&Serial::new(id, number)))
+            else {
+                continue;
+            };
+            let mut lister = self.lister_before(segment, header.serial(), end);
+            while lister.state.is_none() && lister.next().await?.is_some() {}
+            if lister.state.is_some() {
+                return Ok(lister.state);
+            }
+        }
+        Ok(None)
+    }
+
+    /// Fills the segment table: what `state` lists, and what each stream has written since.
+    fn adopt_segments(&self, state: &State, headers: &[Option<Header>], claims: &Claims, cuts: &[Cut; 2]) {
+        let (size, mut space) = (self.layout.segment_bytes(), self.space.borrow_mut());
+        let listed = BitSlice::<u8, Lsb0>::from_slice(&state.in_use)
+            .iter_ones()
+            .filter(|&index| index < headers.len());
+        let mut counted: Vec<_> =
+            listed.map(|index| headers[index].map(|header| (SegmentId(index as u32), header))).collect();
+        for (id, cut) in StreamId::BOTH.into_iter().zip(cuts) {
+            let since = state.committed[id as usize].div_ceil(size)..cut.position.div_ceil(size);
+            counted.extend(
+                since.take(headers.len() + 1).map(|number| claims.get(&Serial::new(id, number)).copied()),
+            );
+            self.committed[id as usize].set(cut.position);
+            self.streams[id as usize].borrow_mut().boundary = cut.position;
+        }
+        for found in counted {
+            let Some((segment, header)) = found else {
+                self.doubt.set(Some(Timestamp::LATEST));
+                continue;
+            };
+            let cut = &cuts[header.serial().stream() as usize];
+            let end = if cut.within.is_some_and(|(open, _)| open == segment) {
+                self.resume_page(cut)
+            } else {
+                self.layout.segment_pages()
+            };
+            if self.position(header.serial(), 0) < cut.position {
+                space.adopt(segment, Status::Closed, header.serial(), header.stamp.get(), end);
+            }
+        }
+        for segment in self.layout.all_segments() {
+            space.get_mut(segment).wear = self.media.wear(segment).max().unwrap_or(0);
+        }
+    }
+
+    async fn replay(&self, mut replay: impl FnMut(&Entry<'_>)) -> Result<()> {
+        let order = |(id, segment): (SegmentId, &Segment)| {
+            (segment.serial.stream() == StreamId::Fresh, Reverse(segment.serial.number()), id)
+        };
+        let mut segments: Vec<_> =
+            self.space().iter().filter(|(_, segment)| segment.in_use()).map(order).collect();
+        segments.sort_unstable();
+        let list = async |segment| {
+            let (mut lister, mut listings) = (self.lister(segment), Vec::new());
+            while let Some(listing) = lister.next().await? {
+                listings.push(listing);
+            }
+            self.doubt.set(self.doubt.get().max(lister.lost));
+            Ok::<_, Error>(listings)
+        };
+        let concurrency = ((128 << 20) / self.layout.segment_bytes()).clamp(1, CONCURRENCY as u64) as usize;
+        let mut listed = stream::iter(segments).map(|(_, _, segment)| list(segment)).buffered(concurrency);
+        while let Some(listings) = listed.try_next().await? {
+            for listing in listings {
+                for entry in listing.entries().collect::<Vec<_>>().iter().rev() {
+                    if entry.meta.kind != Kind::Marker {
+                        self.raise_horizon(entry.meta.version.time);
+                    }
+                    replay(entry);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a segment was opened before this mount.
+    pub(crate) fn predates_mount(&self, segment: SegmentId) -> bool {
+        self.space().get(segment).born >> STAMP_BITS < self.stamp.get() >> STAMP_BITS
+    }
+
+    /// Makes the cuts permanent, and readies each stream to go on where it ended.
+    async fn resume(&self, cuts: &[Cut; 2]) -> Result<()> {
+        let (pages, page_bytes, segment_bytes) =
+            (self.layout.segment_pages(), self.layout.page_bytes(), self.layout.segment_bytes());
+        let (mut to_pad, mut to_open) = (Vec::new(), Vec::new());
+        for (id, cut) in StreamId::BOTH.into_iter().zip(cuts) {
+            let mut position = cut.position.next_multiple_of(segment_bytes);
+            if let Some((segment, _)) = cut.within {
+                let (serial, mut page) = (self.space().get(segment).serial, self.resume_page(cut));
+                let (entries, last_summary) = self.lister(segment).unsummarized(page).await?;
+                if page + 2 + self.summary_pages(entries.bytes.len()) <= pages {
+                    to_open.push((id, segment, page, entries, last_summary));
+                } else {
+                    self.add_void(Void {
+                        segment,
+                        serial,
+                        from: u64::from(page) * page_bytes,
+                        to: segment_bytes,
+                    });
+                    page = pages;
+                }
+                position = self.position(serial, u64::from(page) * page_bytes);
+                to_pad.push((segment, page));
+            }
+            let mut stream = self.streams[id as usize].borrow_mut();
+            (stream.position, stream.boundary) = (position, position);
+            self.committed[id as usize].set(position);
+            self.vouched[id as usize].set(position);
+        }
+        // After a kill the device may still hold writes that no flush has covered.
+        self.media.device().flush().await?;
+        {
+            let (state, space, mut body) =
+                (self.state(), self.space(), self.media.superblock.body.borrow_mut());
+            body.voids.retain(|void| {
+                space
+                    .iter()
+                    .nth(void.segment.index())
+                    .is_some_and(|(_, s)| s.in_use() && s.serial == void.serial)
+            });
+            body.state = state;
+        }
+        self.media.superblock.write().await?;
+        if self.media.device().geometry().write_pointers {
+            self.level_write_pointers(&to_pad).await?;
+        }
+        for (id, segment, page, entries, last_summary) in to_open {
+            let mut stream = self.streams[id as usize].borrow_mut();
+            (stream.segment, stream.page, stream.entries, stream.last_summary) =
+                (Some(segment), page, entries, last_summary);
+            self.media.reserve(segment)?;
+            self.space.borrow_mut().set_status(segment, Status::Open);
+        }
+        Ok(())
+    }
+
+    /// Erases what is free, and fills the holes that lost writes left in the given segments.
+    async fn level_write_pointers(&self, to_pad: &[(SegmentId, u32)]) -> Result<()> {
+        for segment in self.layout.all_segments().filter(|&segment| !self.space().get(segment).in_use()) {
+            self.media.erase(segment).await?;
+        }
+        let mut padded = to_pad.to_vec();
+        // An earlier recovery may have been cut short while it padded a segment to its end.
+        let closed_short = |void: &&Void| void.to == self.layout.segment_bytes();
+        padded.splice(
+            0..0,
+            self.media
+                .superblock
+                .body
+                .borrow()
+                .voids
+                .iter()
+                .filter(closed_short)
+                .map(|void| (void.segment, self.layout.segment_pages())),
+        );
+        self.media.pad(&padded).await?;
+        Ok(self.media.device().flush().await?)
+    }
+}

@@ -1,0 +1,126 @@
+//! Giving segments back: which may be collected, and how one becomes free again.
+
+use std::cell::Cell;
+
+use super::{Log, Segment, SegmentId, Status, StreamId};
+use crate::PlantedBug;
+use crate::error::Result;
+
+/// Readers, counted by the phase in which they began. GC flips the phase and waits out the old one.
+#[derive(Default)]
+pub(super) struct Readers {
+    phase: Cell<usize>,
+    counts: [Cell<usize>; 2],
+}
+
+/// While this lives, no segment that was in use when it was taken is erased.
+pub(crate) struct Pin<'a> {
+    log: &'a Log,
+    phase: usize,
+}
+
+impl Drop for Pin<'_> {
+    fn drop(&mut self) {
+        let readers = &self.log.readers;
+        let count = &readers.counts[self.phase];
+        count.set(count.get() - 1);
+        if count.get() == 0 && self.phase != readers.phase.get() {
+            self.log.progress.notify();
+        }
+    }
+}
+
+impl Log {
+    pub(crate) fn pin(&self) -> Pin<'_> {
+        let phase = self.readers.phase.get();
+        self.readers.counts[phase].set(self.readers.counts[phase].get() + 1);
+        Pin { log: self, phase }
+    }
+
+    /// Whether GC may take a segment. Recovery starts from the last position that a durable page vouches
+    /// for, so that must lie beyond it.
+    pub(crate) fn is_collectable(&self, segment: &Segment) -> bool {
+        let end = self.position(segment.serial, self.layout.segment_bytes());
+        segment.status == Status::Closed && end <= self.vouched[segment.serial.stream() as usize].get()
+    }
+
+    /// Makes the closed segments collectable, and says whether any was not.
+    pub(crate) async fn vouch(&self) -> Result<bool> {
+        let waits = |id: StreamId| {
+            self.space().iter().any(|(_, s)| {
+                s.status == Status::Closed && s.serial.stream() == id && !self.is_collectable(s)
+            })
+        };
+        let mut any = false;
+        for id in StreamId::BOTH {
+            if waits(id) && (self.room_in_open(id) > 0 || self.space().free() > 1) {
+                self.commit(id, self.tail(id)).await?;
+                self.commit(id, self.summarize(id)?).await?;
+                any = true;
+            }
+        }
+        Ok(any)
+    }
+
+    /// A collectable segment with a void, if the superblock lists so many that it needs relief.
+    pub(crate) fn segment_with_voids(&self) -> Option<SegmentId> {
+        let (space, body) = (self.space(), self.media.superblock.body.borrow());
+        let current = body
+            .voids
+            .iter()
+            .filter(|void| space.get(void.segment).in_use() && space.get(void.segment).serial == void.serial);
+        let crowded =
+            current.clone().count() as u64 > self.media.device().geometry().chunk_bytes().min(64 << 10) / 128;
+        current.map(|void| void.segment).find(|&segment| crowded && self.is_collectable(space.get(segment)))
+    }
+
+    /// Frees a segment to which the index no longer points. Calls must not overlap.
+    pub(crate) async fn release(&self, segment: SegmentId) -> Result<()> {
+        if self.planted(PlantedBug::EraseBeforeMoveIsDurable) {
+            self.media.erase(segment).await?;
+        }
+        // What replaces its records may be fresh writes as well as moved copies.
+        self.commit_all().await?;
+        self.space.borrow_mut().set_status(segment, Status::Released);
+        // Twice, so that one damaged page cannot make the erased segment look lost.
+        self.summarize(StreamId::Moved)?;
+        self.commit(StreamId::Moved, self.summarize(StreamId::Moved)?).await?;
+        let phase = self.readers.phase.replace(1 - self.readers.phase.get());
+        self.progress.until(|| self.readers.counts[phase].get() == 0).await;
+        self.media.erase(segment).await?;
+        self.count(|totals| totals.collections += 1);
+        let mut space = self.space.borrow_mut();
+        space.get_mut(segment).wear = self.media.wear(segment).max().unwrap_or(0);
+        space.set_status(segment, Status::Free);
+        self.progress.notify();
+        Ok(())
+    }
+
+    /// Claims host storage until `wanted` segments are free, or the host has no more.
+    pub(crate) fn reserve_segments(&self, wanted: u32) {
+        let mut space = self.space.borrow_mut();
+        if space.free() >= wanted || space.unreserved() == 0 {
+            return;
+        }
+        let mut candidates: Vec<_> = space
+            .iter()
+            .filter(|(_, segment)| segment.status == Status::Unreserved)
+            .map(|(id, segment)| (segment.wear, id))
+            .collect();
+        candidates.sort_unstable();
+        let mut refusals = 0;
+        // The most worn have their blocks already, so after a refusal they are tried first.
+        while space.free() < wanted && refusals < 2 && !candidates.is_empty() {
+            let (_, id) = candidates.remove(if refusals == 0 { 0 } else { candidates.len() - 1 });
+            match self.media.reserve(id) {
+                Ok(()) => space.set_status(id, Status::Free),
+                Err(_) => refusals += 1,
+            }
+        }
+    }
+
+    /// The segments that have host storage.
+    pub(crate) fn reserved_segments(&self) -> u32 {
+        self.layout.segments - self.space().unreserved()
+    }
+}

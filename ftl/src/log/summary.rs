@@ -1,0 +1,190 @@
+//! Summaries: a second copy of every record's key and metadata, written every hundred pages or so.
+//!
+//! A mount and GC read summaries instead of data, and when a page is damaged its summary says which keys it
+//! held. `docs/format.md` describes these bytes.
+
+use bytes::{Buf, BufMut};
+use serde::{Deserialize, Serialize};
+
+use super::layout::{ALIGN, Layout, Loc, SegmentId};
+use super::page::StreamId;
+use super::record::{Meta, footprint};
+use crate::{ClientId, Timestamp, Version};
+
+/// Stands before the entries of each page, followed by the page's stamp.
+const PAGE_MARK: u8 = 0xff;
+/// The most that an entry takes beside its key, with a page mark.
+pub(super) const MAX_ENTRY_BYTES: usize = 9 + 1 + 6 + 3 + 3 + 10 + 5 + 24;
+
+/// Work done over the life of an image.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct Totals {
+    pub(crate) user_bytes: u64,
+    pub(crate) pages_written: u64,
+    pub(crate) erases: u64,
+    pub(crate) moved_bytes: u64,
+    pub(crate) collections: u64,
+}
+
+/// The log's state, which every summary and the superblock carry. The one with the highest stamp counts.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(super) struct State {
+    pub(super) stamp: u64,
+    pub(super) committed: [u64; 2],
+    pub(super) watermark: Timestamp,
+    /// No version is later, nor any time that the owner has promised.
+    pub(super) horizon: Timestamp,
+    pub(super) totals: Totals,
+    /// A bit for each segment that holds committed data.
+    pub(super) in_use: Vec<u8>,
+}
+
+impl State {
+    /// The most that a state and the rest of a summary's head take.
+    pub(super) fn max_bytes(layout: &Layout) -> usize {
+        21 + 5 + 10 * 10 + 3 + layout.segments.div_ceil(8) as usize
+    }
+}
+
+/// What a summary says of one record.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Entry<'a> {
+    pub(crate) loc: Loc,
+    pub(crate) meta: Meta,
+    pub(crate) key: &'a [u8],
+    pub(crate) value_len: usize,
+    pub(crate) stream: StreamId,
+    /// The stamp of the page that it starts on.
+    pub(crate) stamp: u64,
+}
+
+impl Entry<'_> {
+    pub(crate) fn len(&self) -> usize {
+        self.meta.record_len(self.key.len(), self.value_len)
+    }
+
+    pub(crate) fn footprint(&self) -> u64 {
+        footprint(self.len(), self.key.len(), self.meta.links.is_some())
+    }
+}
+
+fn put_varint(out: &mut Vec<u8>, mut value: u64) {
+    while value >= 0x80 {
+        out.push(value as u8 | 0x80);
+        value >>= 7;
+    }
+    out.push(value as u8);
+}
+
+fn get_varint(bytes: &mut &[u8]) -> Option<u64> {
+    let mut value = 0;
+    for shift in (0..64).step_by(7) {
+        let byte = *bytes.split_off_first()?;
+        value |= u64::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            return Some(value);
+        }
+    }
+    None
+}
+
+/// Entries being gathered, in the order of their records.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Entries {
+    pub(super) bytes: Vec<u8>,
+    offset: u64,
+    time: u64,
+    /// Where the stamp of the current page goes.
+    stamp_at: Option<usize>,
+}
+
+impl Entries {
+    pub(super) fn push(&mut self, offset: u64, meta: &Meta, key: &[u8], value_len: usize) {
+        let out = &mut self.bytes;
+        if self.stamp_at.is_none() {
+            out.put_u8(PAGE_MARK);
+            self.stamp_at = Some(out.len());
+            out.put_u64_le(0);
+        }
+        let step = meta.version.time.0.wrapping_sub(self.time) as i64;
+        out.put_u8(meta.flags());
+        put_varint(out, (offset - self.offset) / ALIGN as u64);
+        put_varint(out, key.len() as u64);
+        put_varint(out, value_len as u64);
+        put_varint(out, (step << 1 ^ step >> 63) as u64);
+        put_varint(out, u64::from(meta.version.client.0));
+        meta.put_extras(out);
+        out.put_slice(key);
+        (self.offset, self.time) = (offset, meta.version.time.0);
+    }
+
+    /// Gives the entries pushed since the last call their page's stamp.
+    pub(super) fn end_page(&mut self, stamp: u64) {
+        if let Some(at) = self.stamp_at.take() {
+            self.bytes[at..at + 8].copy_from_slice(&stamp.to_le_bytes());
+        }
+    }
+}
+
+/// The entries of one stretch of a segment.
+pub(crate) struct Listing {
+    pub(super) layout: Layout,
+    pub(super) segment: SegmentId,
+    pub(super) stream: StreamId,
+    pub(super) bytes: Vec<u8>,
+}
+
+impl Listing {
+    pub(crate) fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        let (mut rest, mut offset, mut time, mut stamp) = (&self.bytes[..], 0u64, 0u64, 0);
+        let size = self.layout.segment_bytes();
+        std::iter::from_fn(move || {
+            let mut flags = *rest.split_off_first()?;
+            if flags == PAGE_MARK {
+                stamp = rest.try_get_u64_le().ok()?;
+                flags = *rest.split_off_first()?;
+            }
+            offset = offset
+                .checked_add(get_varint(&mut rest)?.checked_mul(ALIGN as u64)?)
+                .filter(|&offset| offset < size)?;
+            let key_len = usize::from(u16::try_from(get_varint(&mut rest)?).ok()?);
+            let value_len = usize::from(u16::try_from(get_varint(&mut rest)?).ok()?);
+            let step = get_varint(&mut rest)?;
+            time = time.wrapping_add(step >> 1 ^ (step & 1).wrapping_neg());
+            let version = Version::new(Timestamp(time), ClientId(get_varint(&mut rest)? as u32));
+            let meta = Meta::with_extras(flags, version, &mut rest)?;
+            let key = rest.split_off(..key_len)?;
+            let entry = Entry {
+                loc: self.layout.loc(self.segment, offset),
+                meta,
+                key,
+                value_len,
+                stream: self.stream,
+                stamp,
+            };
+            (entry.len() < 1 << 15 && self.layout.end_of(offset, entry.len()) <= size).then_some(entry)
+        })
+    }
+}
+
+/// The value of a summary record.
+pub(super) struct Summary {
+    /// The page on which the segment's previous summary starts.
+    pub(super) previous: u32,
+    pub(super) state: State,
+    pub(super) entries: Vec<u8>,
+}
+
+impl Summary {
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let mut bytes =
+            postcard::to_stdvec(&(self.previous, &self.state)).expect("a vector takes any length");
+        bytes.extend_from_slice(&self.entries);
+        bytes
+    }
+
+    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
+        let ((previous, state), entries) = postcard::take_from_bytes(bytes).ok()?;
+        Some(Self { previous, state, entries: entries.to_vec() })
+    }
+}

@@ -1,0 +1,199 @@
+//! The superblock, kept twice. Each copy is a log of its own in one of the device's first chunks.
+//!
+//! A copy is 8 bytes of magic, a CRC-32 of the rest, the format version, the body's length and the body.
+//! An update makes one copy durable before it touches the other, and takes effect only after both.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use semel_nvme_emu::{Buf, ChunkId, ChunkState, Device, DeviceError, PageAddr};
+use serde::{Deserialize, Serialize};
+
+use super::layout::{Layout, SegmentId, root_chunks};
+use super::page::Serial;
+use super::summary::State;
+use crate::error::Result;
+use crate::{Error, Format};
+
+/// The version of everything that the log writes.
+pub const FORMAT_VERSION: u32 = 1;
+const MAGIC: &[u8; 8] = b"SEMELFTL";
+const HEAD_BYTES: usize = 20;
+/// A copy starts within this many pages of its chunk's start.
+const START_PAGES: u32 = 32;
+const MAX_BYTES: u64 = 1 << 20;
+pub(super) const WORN_OUT: &str =
+    "the device is worn out, with no spare chunks left; dump it and load another";
+
+/// Bytes of a segment that a crash left unfinished. Whatever they hold never happened.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Void {
+    pub(super) segment: SegmentId,
+    pub(super) serial: Serial,
+    pub(super) from: u64,
+    pub(super) to: u64,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Body {
+    /// Counts updates.
+    pub(super) revision: u64,
+    pub(super) format: Format,
+    pub(super) layout: Layout,
+    /// Bad chunks and the spares that stand in for them, sorted.
+    pub(super) remap: Vec<(u32, u32)>,
+    pub(super) voids: Vec<Void>,
+    /// As of the last mount, whose number is the high part of the stamp.
+    pub(super) state: State,
+}
+
+pub(crate) struct Superblock {
+    device: Rc<dyn Device>,
+    pub(super) body: RefCell<Body>,
+    /// A chunk that holds the newest revision, and so must be the second to be written.
+    newest: Cell<ChunkId>,
+    /// Whether fewer than two whole copies were found.
+    pub(super) damaged: bool,
+}
+
+fn word(bytes: &[u8], at: usize) -> u32 {
+    u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
+}
+
+fn parse(bytes: &[u8]) -> Result<Option<Body>> {
+    let whole = bytes
+        .get(12..HEAD_BYTES + word(bytes, 16) as usize)
+        .filter(|rest| crc32fast::hash(rest) == word(bytes, 8));
+    let Some(rest) = whole else { return Ok(None) };
+    match word(rest, 0) {
+        FORMAT_VERSION => Ok(postcard::from_bytes(&rest[8..]).ok()),
+        found => Err(Error::Unusable(format!(
+            "the image has format version {found}, newer than the {FORMAT_VERSION} that this build reads; upgrade Semel"
+        ))),
+    }
+}
+
+impl Superblock {
+    pub(super) fn new(device: Rc<dyn Device>, body: Body) -> Self {
+        Self { device, body: body.into(), newest: Cell::new(ChunkId(u32::MAX)), damaged: false }
+    }
+
+    /// Finds the newest whole copy.
+    pub(crate) async fn read(device: Rc<dyn Device>) -> Result<Self> {
+        let geometry = device.geometry().clone();
+        let (mut copies, mut seen) = (Vec::new(), false);
+        for chunk in (0..root_chunks(&geometry)).map(ChunkId) {
+            let written = device.report(chunk).written;
+            // Without a write pointer a copy is always at the chunk's start.
+            for page in 0..written.min(if geometry.write_pointers { START_PAGES } else { 1 }) {
+                let read = async |len| match device.read(PageAddr::new(chunk, page), 0, len).await {
+                    Err(
+                        DeviceError::Unreadable(_) | DeviceError::Unwritten(_) | DeviceError::OutOfRange(_),
+                    ) => Ok(None),
+                    other => other.map(Some),
+                };
+                let Some(mut bytes) =
+                    read(geometry.page_size).await?.filter(|bytes| bytes.starts_with(MAGIC))
+                else {
+                    continue;
+                };
+                seen = true;
+                let len = (HEAD_BYTES as u64 + u64::from(word(&bytes, 16))).min(MAX_BYTES) as usize;
+                if len > bytes.len() {
+                    bytes = read(len).await?.unwrap_or(bytes);
+                }
+                copies
+                    .extend(parse(&bytes)?.filter(|body| body.is_sane(&geometry)).map(|body| (chunk, body)));
+            }
+        }
+        let revision = copies.iter().map(|(_, body)| body.revision).max();
+        copies.retain(|(_, body)| Some(body.revision) == revision);
+        let damaged = copies.len() < 2;
+        let cause = if seen {
+            "both copies of the superblock are damaged"
+        } else {
+            "not a Semel image, or its format did not finish"
+        };
+        let (chunk, body) = copies.pop().ok_or_else(|| Error::Unusable(cause.into()))?;
+        Ok(Self { device, body: body.into(), newest: Cell::new(chunk), damaged })
+    }
+
+    pub(crate) fn format(&self) -> Format {
+        self.body.borrow().format.clone()
+    }
+
+    pub(super) fn device(&self) -> &Rc<dyn Device> {
+        &self.device
+    }
+
+    /// Takes a new id, under which no page of the log passes its checksum.
+    pub(crate) async fn wipe(self) -> Result<()> {
+        {
+            let body = &mut *self.body.borrow_mut();
+            body.format.id = body
+                .format
+                .id
+                .map(|id| xxhash_rust::xxh3::xxh3_64_with_seed(&id.to_le_bytes(), body.revision));
+            (body.voids, body.state) = Default::default();
+        }
+        self.write().await
+    }
+
+    /// Makes the body durable twice. Calls must not overlap.
+    pub(super) async fn write(&self) -> Result<()> {
+        let geometry = self.device.geometry();
+        self.body.borrow_mut().revision += 1;
+        let body = postcard::to_stdvec(&*self.body.borrow()).expect("a vector takes any length");
+        let rest = [&FORMAT_VERSION.to_le_bytes(), &(body.len() as u32).to_le_bytes(), &body[..]].concat();
+        let mut bytes = [&MAGIC[..], &crc32fast::hash(&rest).to_le_bytes(), &rest].concat();
+        bytes.resize(bytes.len().next_multiple_of(geometry.page_size), 0);
+        if bytes.len() as u64 > geometry.chunk_bytes().min(MAX_BYTES) {
+            return Err(Error::ReadOnly("the table of bad chunks has outgrown the superblock".into()));
+        }
+        let usable = |chunk: &ChunkId| self.device.report(*chunk).state != ChunkState::Offline;
+        let chunks: Vec<_> = (0..root_chunks(geometry)).map(ChunkId).filter(usable).collect();
+        let mut written = None;
+        for _ in 0..2 {
+            let spared = written.unwrap_or(self.newest.get());
+            let mut candidates = chunks.iter().filter(|&&chunk| chunk != spared);
+            loop {
+                let &chunk = candidates.next().ok_or_else(|| Error::ReadOnly(WORN_OUT.into()))?;
+                match self.append(chunk, &bytes).await {
+                    Ok(()) => break written = Some(chunk),
+                    Err(DeviceError::BadChunk(_)) => {}
+                    Err(error) => return Err(error.into()),
+                }
+            }
+        }
+        written.inspect(|&chunk| self.newest.set(chunk));
+        Ok(())
+    }
+
+    async fn append(&self, chunk: ChunkId, bytes: &[u8]) -> std::result::Result<(), DeviceError> {
+        let geometry = self.device.geometry();
+        let mut page = self.device.report(chunk).written;
+        self.device.reserve(chunk)?;
+        if page >= START_PAGES || page + (bytes.len() / geometry.page_size) as u32 > geometry.chunk_pages {
+            if geometry.write_pointers {
+                self.device.reset(chunk).await?;
+            }
+            page = 0;
+        }
+        self.device.append(PageAddr::new(chunk, page), Buf::copy_of(bytes)).await?;
+        self.device.flush().await
+    }
+}
+
+impl Body {
+    fn is_sane(&self, geometry: &semel_nvme_emu::Geometry) -> bool {
+        let skimpy = &self.format.skimpy;
+        self.layout.fits(geometry)
+            && self.format.id.is_some()
+            && (1..=16).contains(&skimpy.keys_per_bucket)
+            && self.remap.iter().all(|&(_, spare)| spare < geometry.chunks)
+            && self.voids.iter().all(|void| void.from <= void.to && void.to <= self.layout.segment_bytes())
+            && self.state.committed.iter().all(|&position| position / self.layout.segment_bytes() < 1 << 30)
+            && self.state.stamp < 1 << 63
+            && self.revision < u64::MAX
+    }
+}

@@ -1,0 +1,293 @@
+//! MFTL: every version of every key is mapped in memory, so a get is one flash read.
+
+mod mapping_table;
+mod versions;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use mapping_table::RowId;
+use versions::{Mapping, Versions};
+
+use crate::engine::{HistoryId, Index, Residents, Room};
+use crate::error::Result;
+use crate::log::{Draft, Entry, Kind, Log, Meta, Reader, Record, SegmentId, StreamId};
+use crate::store::expiry_clock;
+use crate::{Error, PlantedBug, Timestamp};
+
+pub(crate) struct Mftl {
+    log: Rc<Log>,
+    versions: RefCell<Versions>,
+    /// The watermark at the last pass over the expiry times.
+    expired_at: Cell<Timestamp>,
+}
+
+/// The versions that lost to newer ones during a recovery.
+#[derive(Default)]
+pub(crate) struct Losers(Vec<(RowId, Mapping)>);
+
+#[derive(Default)]
+pub(crate) struct Sweep {
+    residents: Residents,
+    /// The row of each record in the victim.
+    rows: Vec<RowId>,
+}
+
+/// Why a record in a victim must be moved.
+enum Claim {
+    Newest(Mapping),
+    Old(HistoryId),
+}
+
+impl Mftl {
+    async fn load(
+        &self,
+        reader: &mut Reader<'_>,
+        key: &[u8],
+        mapping: Mapping,
+        with_value: bool,
+    ) -> Result<Record> {
+        let slot = mapping.slot;
+        if !with_value || slot.kind() == Kind::Tombstone {
+            return Ok(Record {
+                loc: slot.loc(),
+                meta: mapping.meta(),
+                key: key.into(),
+                ..Record::default()
+            });
+        }
+        let record = reader.read(slot.loc(), Some(slot.len())).await?;
+        if record.key[..] == *key && record.meta.version == slot.version() {
+            Ok(record)
+        } else {
+            Err(Error::Corrupt)
+        }
+    }
+
+    fn claim(
+        &self,
+        versions: &Versions,
+        residents: &Residents,
+        id: RowId,
+        entry: &Entry<'_>,
+    ) -> Option<Claim> {
+        let (row, watermark) = (versions.table.row(id), self.log.watermark());
+        if row.newest.loc() != entry.loc {
+            let old = residents.at(entry.loc)?;
+            return versions.history.get(old).filter(|old| old.until > watermark).map(|_| Claim::Old(old));
+        }
+        let hides_nothing = row.copies == 1 || self.log.planted(PlantedBug::DropTombstoneEarly);
+        let spent =
+            row.newest.kind() == Kind::Tombstone && row.newest.version().time <= watermark && hides_nothing;
+        (!spent).then(|| Claim::Newest(versions.newest(id)))
+    }
+}
+
+impl Index for Mftl {
+    type Replay = Losers;
+    type Sweep = Sweep;
+
+    fn new(log: Rc<Log>, _room: Rc<Room>) -> Self {
+        Self { versions: Versions::new(log.image).into(), log, expired_at: Cell::default() }
+    }
+
+    fn replay(&self, losers: &mut Losers, entry: &Entry<'_>) {
+        let versions = &mut *self.versions.borrow_mut();
+        let loser = versions.offer(&self.log, entry.key, Mapping::new(&entry.meta, entry.loc, entry.len()));
+        losers.0.extend(
+            loser.filter(|(id, _)| versions.table.row(*id).newest.version().time > self.log.watermark()),
+        );
+    }
+
+    fn finish_replay(&self, Losers(mut losers): Losers) {
+        let versions = &mut *self.versions.borrow_mut();
+        losers.sort_unstable_by_key(|(id, mapping)| (*id, mapping.slot.version()));
+        losers.dedup_by_key(|(id, mapping)| (*id, mapping.slot.version()));
+        let successor = |index: usize| match losers.get(index + 1) {
+            Some((id, next)) if *id == losers[index].0 => next.slot.version(),
+            _ => versions.table.row(losers[index].0).newest.version(),
+        };
+        let mut needed: Vec<_> = (0..losers.len())
+            .map(|index| (successor(index), index))
+            .filter(|(until, _)| until.time > self.log.watermark())
+            .collect();
+        needed.sort_unstable();
+        for (until, index) in needed {
+            let (id, Mapping { mut slot, expires }) = losers[index];
+            slot.older = versions.table.row(id).newest.older;
+            let footprint = slot.footprint(versions.table.key(id).len());
+            versions.table.row_mut(id).newest.older = versions.history.push(
+                &self.log,
+                slot.loc(),
+                footprint,
+                until.time,
+                (slot, expires.unwrap_or_default()),
+            );
+        }
+    }
+
+    fn insert(&self, draft: Draft<'_>) -> Result<()> {
+        let loc = self.log.append(StreamId::Fresh, &draft)?;
+        let versions = &mut *self.versions.borrow_mut();
+        if let Some((id, loser)) =
+            versions.offer(&self.log, draft.key, Mapping::new(&draft.meta, loc, draft.len()))
+        {
+            versions.keep(&self.log, id, loser, loser.slot.loc() != loc);
+        }
+        Ok(())
+    }
+
+    async fn find(
+        &self,
+        reader: &mut Reader<'_>,
+        key: &[u8],
+        at: Timestamp,
+        with_value: bool,
+    ) -> Result<Option<Record>> {
+        let found = {
+            let versions = self.versions.borrow();
+            versions
+                .table
+                .find(key)
+                .and_then(|id| versions.list(id, at).find(|mapping| mapping.slot.version().time <= at))
+        };
+        match found {
+            Some(mapping) => self.load(reader, key, mapping, with_value).await.map(Some),
+            None => Ok(None),
+        }
+    }
+
+    async fn versions(
+        &self,
+        reader: &mut Reader<'_>,
+        key: &[u8],
+        limit: usize,
+        with_values: bool,
+    ) -> Result<Vec<Record>> {
+        let mappings: Vec<_> = {
+            let versions = self.versions.borrow();
+            versions
+                .table
+                .find(key)
+                .into_iter()
+                .flat_map(|id| versions.list(id, self.log.watermark()))
+                .take(limit)
+                .collect()
+        };
+        let mut records = Vec::with_capacity(mappings.len());
+        for mapping in mappings {
+            reader.refresh();
+            records.push(self.load(reader, key, mapping, with_values).await?);
+        }
+        Ok(records)
+    }
+
+    async fn scan(&self, cursor: u64, effort: usize, at: Timestamp) -> Result<(Vec<Record>, u64)> {
+        let versions = self.versions.borrow();
+        let (ids, next) = versions.table.range(cursor, effort);
+        let in_force = |id| {
+            let mapping = versions.list(id, at).find(|mapping| mapping.slot.version().time <= at)?;
+            Some(Record { meta: mapping.meta(), key: versions.table.key(id).into(), ..Record::default() })
+        };
+        Ok((ids.filter_map(in_force).collect(), next))
+    }
+
+    async fn evacuate(&self, victim: SegmentId, sweep: &mut Sweep, entries: &[Entry<'_>]) -> Result<()> {
+        let (log, mut wanted, mut ids) = (&*self.log, Vec::new(), Vec::new());
+        {
+            let versions = self.versions.borrow();
+            versions.history.find_residents(log, victim, &mut sweep.residents);
+            for (entry, id) in
+                entries.iter().filter_map(|entry| Some((entry, versions.table.find(entry.key)?)))
+            {
+                sweep.rows.push(id);
+                let is_tombstone = match self.claim(&versions, &sweep.residents, id, entry) {
+                    Some(Claim::Newest(mapping)) => mapping.slot.kind() == Kind::Tombstone,
+                    Some(Claim::Old(old)) => {
+                        versions.history.get(old).is_some_and(|old| old.detail.0.kind() == Kind::Tombstone)
+                    }
+                    None => continue,
+                };
+                // A value that has expired moves as a tombstone, and need not be read.
+                wanted.push(if is_tombstone {
+                    Entry { meta: Meta::new(Kind::Tombstone, entry.meta.version), value_len: 0, ..*entry }
+                } else {
+                    *entry
+                });
+                ids.push(id);
+            }
+        }
+        let records = log.fetch(&wanted).await?;
+        let versions = &mut *self.versions.borrow_mut();
+        versions.history.find_residents(log, victim, &mut sweep.residents);
+        for ((record, entry), id) in records.iter().zip(&wanted).zip(ids) {
+            let Some(claim) = self.claim(versions, &sweep.residents, id, entry) else { continue };
+            let loc = log.append(StreamId::Moved, &record.draft())?;
+            versions.count_copy(log, id, 1);
+            match claim {
+                Claim::Newest(mapping) => {
+                    versions.replace(log, id, Mapping { slot: mapping.slot.at(loc), ..mapping })
+                }
+                Claim::Old(old) => {
+                    versions.history.get_mut(old).into_iter().for_each(|old| old.move_to(log, loc))
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn finish_sweep(&self, victim: SegmentId, sweep: Sweep) {
+        let versions = &mut *self.versions.borrow_mut();
+        versions.history.evict(&self.log, victim, sweep.residents);
+        sweep.rows.into_iter().for_each(|id| versions.count_copy(&self.log, id, -1));
+    }
+
+    fn trim_history(&self) -> Option<Timestamp> {
+        self.versions.borrow_mut().history.trim(&self.log)
+    }
+
+    async fn shed(&self, ceiling: Timestamp, enough: &dyn Fn() -> bool) -> Result<()> {
+        let versions = &mut *self.versions.borrow_mut();
+        for watermark in [self.log.watermark(), ceiling] {
+            if versions.next_expiry <= watermark && !enough() {
+                self.log.raise_watermark(watermark);
+                versions.expire(&self.log);
+            }
+        }
+        Ok(())
+    }
+
+    fn expire(&self) {
+        let (versions, watermark) = (&mut *self.versions.borrow_mut(), self.log.watermark());
+        // A pass costs some nanoseconds for each key that expires, and should take a small share of the time.
+        let pause = Duration::from_micros(versions.expiries.len() as u64 / 4);
+        if versions.next_expiry <= watermark
+            && (versions.expiries.len() < 10_000 || self.expired_at.get() + pause <= watermark)
+        {
+            self.expired_at.set(watermark);
+            versions.expire(&self.log);
+        }
+    }
+
+    fn count(&self, at: Timestamp) -> Option<u64> {
+        let (versions, clock) = (self.versions.borrow(), expiry_clock(at, self.log.watermark()));
+        let expired = || {
+            if versions.next_expiry <= clock {
+                versions.expiries.values().filter(|&&expires| expires <= clock).count()
+            } else {
+                0
+            }
+        };
+        (at >= versions.latest).then(|| versions.present - expired() as u64)
+    }
+
+    fn size(&self) -> (u64, u64) {
+        let versions = self.versions.borrow();
+        (
+            versions.present,
+            (versions.table.memory() + versions.history.memory() + versions.expiries.allocation_size())
+                as u64,
+        )
+    }
+}

@@ -1,0 +1,126 @@
+//! Formatting and mounting: the one place that knows every FTL.
+
+use std::path::Path;
+use std::rc::Rc;
+
+use semel_nvme_emu::image::{Blank, DeviceKind, Image};
+use semel_nvme_emu::runtime::Handle;
+use semel_nvme_emu::{Device, Geometry, Profile};
+
+use crate::engine::{Engine, Index};
+use crate::error::Result;
+use crate::log::{Layout, Log, Superblock};
+use crate::mftl::Mftl;
+use crate::skimpy::Skimpy;
+use crate::{BlockFtl, Error, Format, Ftl, FtlKind, Options, vftl};
+
+const MIN_IMAGE_BYTES: u64 = 64 << 20;
+
+/// Says whether a device of this shape could take `format`, without touching one.
+pub fn check_geometry(geometry: &Geometry, format: &Format) -> Result<()> {
+    if !(1..=16).contains(&format.skimpy.keys_per_bucket) || format.skimpy.cache_percent > 100 {
+        return Err(Error::Unusable(
+            "SkimpyFTL takes 1 to 16 keys a bucket, and a cache for 0 to 100% of the keys".into(),
+        ));
+    }
+    let layout = Layout::plan(geometry, 0)?;
+    if format.kind == FtlKind::Vftl {
+        Layout::plan(&vftl::geometry(&layout), 0)?;
+    }
+    Ok(())
+}
+
+/// Makes `device` an empty store. One without write pointers must be blank.
+pub async fn format(handle: &Handle, device: Rc<dyn Device>, format: &Format) -> Result<()> {
+    check_geometry(device.geometry(), format)?;
+    Log::format(device.clone(), format).await?;
+    if format.kind == FtlKind::Vftl {
+        let lower =
+            BlockFtl::recover(handle, Superblock::read(device).await?, &Options::default().with_cache(0))
+                .await?;
+        let upper = Format { id: format.id.map(|id| !id), ..Format::new(FtlKind::Mftl) };
+        Log::format(vftl::device(handle, &lower), &upper).await?;
+        lower.close().await?;
+    }
+    Ok(())
+}
+
+/// Makes and formats an image of 64 MiB or more, as [`Blank::plan`] describes. A refusal changes nothing.
+pub async fn format_image(
+    handle: &Handle,
+    path: &Path,
+    device: DeviceKind,
+    size: Option<u64>,
+    profile: &Profile,
+    format: &Format,
+    force: bool,
+) -> Result<Image> {
+    let unusable = |error: &dyn std::fmt::Display| Error::Unusable(error.to_string());
+    if size.is_some_and(|size| size < MIN_IMAGE_BYTES) {
+        return Err(unusable(&"that size is too small: an image takes at least 64 MiB"));
+    }
+    let blank = Blank::plan(path, device, size, &format.kind.fit(profile), force)
+        .map_err(|error| unusable(&error))?;
+    check_geometry(blank.geometry(), format)?;
+    let is_new = !path.exists();
+    let image = blank.create(handle).map_err(|error| unusable(&error))?;
+    let formatted = self::format(handle, image.device.clone(), format).await;
+    if formatted.is_err() && is_new {
+        // The first error is the one worth reporting.
+        let _ = std::fs::remove_file(path);
+    }
+    formatted.map(|()| image)
+}
+
+/// Empties a key-value store that is not mounted, in one step: a crash leaves it whole or empty.
+pub async fn wipe(handle: &Handle, device: Rc<dyn Device>) -> Result<()> {
+    let superblock = Superblock::read(device).await?;
+    if superblock.format().kind != FtlKind::Vftl {
+        return superblock.wipe().await;
+    }
+    let lower = BlockFtl::recover(handle, superblock, &Options::default().with_cache(0)).await?;
+    Superblock::read(vftl::device(handle, &lower)).await?.wipe().await?;
+    lower.close().await
+}
+
+/// How `device` was formatted.
+pub async fn read_format(device: Rc<dyn Device>) -> Result<Format> {
+    Ok(Superblock::read(device).await?.format())
+}
+
+pub(crate) async fn mount(handle: &Handle, device: Rc<dyn Device>, options: &Options) -> Result<Ftl> {
+    let superblock = Superblock::read(device).await?;
+    match superblock.format().kind {
+        FtlKind::Mftl => start::<Mftl>(handle, superblock, options, None).await,
+        FtlKind::Skimpy => start::<Skimpy>(handle, superblock, options, None).await,
+        FtlKind::Vftl => {
+            let lower = BlockFtl::recover(
+                handle,
+                superblock,
+                &Options { cache_bytes: 0, pack_delay: Default::default(), ..options.clone() },
+            )
+            .await?;
+            let options = Options { read_only: lower.stats().read_only.is_some(), ..options.clone() };
+            start::<Mftl>(
+                handle,
+                Superblock::read(vftl::device(handle, &lower)).await?,
+                &options,
+                Some(lower),
+            )
+            .await
+        }
+        FtlKind::Sftl => Err(Error::Unusable(
+            "this is a block image (sftl), which holds no keys; use `semel mount`".into(),
+        )),
+    }
+}
+
+async fn start<I: Index>(
+    handle: &Handle,
+    superblock: Superblock,
+    options: &Options,
+    lower: Option<BlockFtl>,
+) -> Result<Ftl> {
+    let (engine, tasks) = Engine::<I>::mount(handle, superblock, options).await?;
+    Ok(Ftl::new(engine, tasks, lower))
+}

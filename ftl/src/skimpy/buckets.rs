@@ -1,0 +1,118 @@
+//! The bucket heads in memory, growing by linear hashing: 6 bytes a bucket, and about a byte a key of filter.
+
+use crate::log::{LOC_BITS, Loc};
+
+const HEAD_BYTES: usize = 6;
+/// Scan cursors count in units of the smallest possible bucket.
+const CURSOR_BITS: u32 = 32;
+
+/// A key's hash. The low half picks the bucket; the high half serves the filter and the translation cache.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct KeyHash(pub(super) u128);
+
+impl KeyHash {
+    pub(super) fn high(self) -> u64 {
+        (self.0 >> 64) as u64
+    }
+
+    /// The bucket that `level` bits of the hash choose.
+    pub(super) fn bucket_at(self, level: u32) -> BucketId {
+        BucketId((self.0 & ((1 << level) - 1)) as u32)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct BucketId(pub(super) u32);
+
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Bucket {
+    pub(super) head: Loc,
+    /// Counts packings, modulo 16. A record of another generation is not in the chain.
+    pub(super) generation: u8,
+    /// The pages that a walk reads before it reaches the packed records, up to 15.
+    pub(super) hops: u8,
+    /// Whether the chain may point to older versions outside it.
+    pub(super) has_history: bool,
+    pub(super) filter: u64,
+}
+
+pub(super) struct Buckets {
+    bytes: Vec<u8>,
+    filter_bytes: usize,
+    len: u32,
+}
+
+impl Buckets {
+    pub(super) fn new(len: u32, filter_bytes: usize) -> Self {
+        Self { bytes: vec![0; len as usize * (HEAD_BYTES + filter_bytes)], filter_bytes, len }
+    }
+
+    pub(super) fn len(&self) -> u32 {
+        self.len
+    }
+
+    pub(super) fn grow_to(&mut self, len: u32) {
+        self.len = self.len.max(len);
+        self.bytes.resize(self.len as usize * (HEAD_BYTES + self.filter_bytes), 0);
+    }
+
+    /// The bucket that a table of `len` buckets splits to make its next.
+    pub(super) fn parent(len: u32) -> BucketId {
+        BucketId(len - (1 << len.ilog2()))
+    }
+
+    pub(super) fn level(&self, id: BucketId) -> u32 {
+        let level = self.len.ilog2();
+        level + u32::from(id < Self::parent(self.len) || id.0 >= 1 << level)
+    }
+
+    pub(super) fn locate(&self, hash: KeyHash) -> BucketId {
+        hash.bucket_at(self.level(hash.bucket_at(self.len.ilog2())))
+    }
+
+    /// The bucket at a scan cursor, and the next cursor or 0. A cursor is a hash with its bits reversed, so
+    /// a split puts both halves where their parent was, and a scan neither misses nor repeats a key.
+    pub(super) fn at_cursor(&self, cursor: u64) -> (BucketId, u64) {
+        let id = self.locate(KeyHash(u128::from((cursor as u32).reverse_bits())));
+        let width = 1 << (CURSOR_BITS - self.level(id));
+        (id, (cursor as u32 as u64 / width + 1) * width % (1 << CURSOR_BITS))
+    }
+
+    pub(super) fn get(&self, id: BucketId) -> Bucket {
+        let stride = HEAD_BYTES + self.filter_bytes;
+        let mut bytes = [0; 16];
+        bytes[..stride].copy_from_slice(&self.bytes[id.0 as usize * stride..][..stride]);
+        let bits = u128::from_le_bytes(bytes);
+        let rest = (bits >> LOC_BITS) as u16;
+        Bucket {
+            head: Loc::from_low_bits(bits as u64),
+            generation: (rest & 15) as u8,
+            hops: (rest >> 4 & 15) as u8,
+            has_history: rest >> 8 & 1 == 1,
+            filter: (bits >> 48) as u64,
+        }
+    }
+
+    pub(super) fn set(&mut self, id: BucketId, bucket: Bucket) {
+        let stride = HEAD_BYTES + self.filter_bytes;
+        let rest = u128::from(bucket.generation)
+            | u128::from(bucket.hops) << 4
+            | u128::from(bucket.has_history) << 8;
+        let bits = u128::from(bucket.head.0) | rest << LOC_BITS | u128::from(bucket.filter) << 48;
+        self.bytes[id.0 as usize * stride..][..stride].copy_from_slice(&bits.to_le_bytes()[..stride]);
+    }
+
+    /// The bits that a key sets in its bucket's Bloom filter. None if there is no filter.
+    pub(super) fn filter_bits(&self, hash: KeyHash) -> u64 {
+        let (bits, source) = (8 * self.filter_bytes as u64, (hash.0 >> 32) as u64);
+        if bits == 0 {
+            0
+        } else {
+            (0..4).fold(0, |set, index| set | 1 << (((source >> (12 * index) & 0xfff) * bits) >> 12))
+        }
+    }
+
+    pub(super) fn memory(&self) -> usize {
+        self.bytes.len()
+    }
+}

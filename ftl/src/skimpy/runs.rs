@@ -1,0 +1,73 @@
+//! Runs: while one key is written again and again, each record takes its predecessor's place at the head of
+//! the chain, so a hot key does not lengthen the way to the others in its bucket.
+
+use super::buckets::BucketId;
+use crate::log::{Key, Loc};
+
+/// A run ends after this many records, so that even the hottest bucket is packed now and then.
+const MAX_LENGTH: u8 = 64;
+
+/// The record at the head of a chain, and the chain without it.
+#[derive(Clone, Default)]
+pub(super) struct Run {
+    pub(super) key: Key,
+    pub(super) head: Loc,
+    pub(super) footprint: u32,
+    pub(super) below: Loc,
+    pub(super) hops_below: u8,
+    pub(super) length: u8,
+    /// Other buckets must want its slot this many times before they get it.
+    pub(super) heat: u8,
+}
+
+/// The runs of the buckets written most, one slot for many buckets.
+pub(super) struct Runs(Vec<(BucketId, Run)>);
+
+impl Runs {
+    pub(super) fn new() -> Self {
+        Self(Vec::new())
+    }
+
+    pub(super) fn fit(&mut self, slots: usize) {
+        if slots >= 2 * self.0.len() {
+            self.0 = vec![(BucketId(0), Run::default()); slots];
+        }
+    }
+
+    fn slot(&mut self, id: BucketId) -> Option<&mut (BucketId, Run)> {
+        let index = (id.0 as usize).checked_rem(self.0.len())?;
+        Some(&mut self.0[index])
+    }
+
+    /// The run that a write of `key` would continue, given its bucket's head.
+    pub(super) fn continued(&mut self, id: BucketId, head: Loc, key: &[u8]) -> Option<Run> {
+        let (holder, run) = self.slot(id)?;
+        (*holder == id
+            && head != Loc::NONE
+            && run.head == head
+            && run.key[..] == *key
+            && run.length < MAX_LENGTH)
+            .then(|| run.clone())
+    }
+
+    pub(super) fn offer(&mut self, id: BucketId, mut run: Run) {
+        match self.slot(id) {
+            Some((holder, held)) if *holder != id && held.heat > 0 => held.heat -= 1,
+            Some(slot) => {
+                run.heat = if slot.0 == id { (slot.1.heat + 2).min(8) } else { 0 };
+                *slot = (id, run);
+            }
+            None => {}
+        }
+    }
+
+    pub(super) fn end(&mut self, id: BucketId) {
+        if let Some((_, run)) = self.slot(id).filter(|slot| slot.0 == id) {
+            run.head = Loc::NONE;
+        }
+    }
+
+    pub(super) fn memory(&self) -> usize {
+        size_of_val(&self.0[..])
+    }
+}

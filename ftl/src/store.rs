@@ -1,0 +1,76 @@
+//! What [`crate::Ftl`] asks of whatever is behind it. Its methods document the contracts.
+
+use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
+
+use crate::error::Result;
+use crate::{Batch, Report, Stats, Ticket, Timestamp, Version};
+
+/// What a key held at some time.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Lookup {
+    /// The version in force, which may be a delete. `None` if there is none, or GC has dropped the delete.
+    pub version: Option<Version>,
+    /// The value, unless the key is absent, deleted or expired. Empty where only presence was asked for.
+    pub value: Option<Bytes>,
+    /// When that version expires, or expired.
+    pub expires: Option<Timestamp>,
+    /// Until this is durable a crash could undo the answer.
+    pub ticket: Ticket,
+    /// The flash pages that the lookup read.
+    pub flash_reads: u32,
+}
+
+/// A key that a scan met.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Listed {
+    /// The key.
+    pub key: Bytes,
+    /// The version in force.
+    pub version: Version,
+    /// Whether that has a value, rather than being a delete or expired.
+    pub present: bool,
+}
+
+/// One step of a scan.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Page {
+    /// The keys, which may be none though the scan goes on.
+    pub keys: Vec<Listed>,
+    /// Where to go on, below 2^63, or 0 at the end.
+    pub cursor: u64,
+}
+
+pub(crate) type Pending<'a, T> = LocalBoxFuture<'a, Result<T>>;
+
+pub(crate) trait Store {
+    fn is_ready(&self, batch: &Batch) -> bool;
+    fn ready<'a>(&'a self, batch: &'a Batch) -> Pending<'a, ()>;
+    fn apply(&self, batch: &Batch, version: Version) -> Result<Ticket>;
+    /// The tickets of everything durable and of everything applied.
+    fn tickets(&self) -> (Ticket, Ticket);
+    fn commit(&self, ticket: Ticket) -> Pending<'_, ()>;
+    fn lookup<'a>(&'a self, key: &'a [u8], at: Timestamp, with_value: bool) -> Pending<'a, Lookup>;
+    fn history<'a>(&'a self, key: &'a [u8], limit: usize, with_values: bool) -> Pending<'a, Vec<Lookup>>;
+    fn scan(&self, cursor: u64, effort: usize, at: Timestamp) -> Pending<'_, Page>;
+    /// The number of keys present at `at`, if that is known without a scan.
+    fn count(&self, at: Timestamp) -> Option<u64>;
+    fn watermark(&self) -> Timestamp;
+    fn advance_watermark(&self, to: Timestamp);
+    fn limit_watermark(&self, ceiling: Timestamp);
+    fn horizon(&self) -> Timestamp;
+    fn promise(&self, horizon: Timestamp) -> Pending<'_, ()>;
+    fn settle(&self) -> Pending<'_, ()>;
+    fn close(&self) -> Pending<'_, ()>;
+    fn verify_pages(&self) -> Pending<'_, Report>;
+    fn stats(&self) -> Stats;
+    fn wear(&self) -> Vec<u32>;
+}
+
+/// The time against which a read at `at` judges expiry.
+pub(crate) fn expiry_clock(at: Timestamp, watermark: Timestamp) -> Timestamp {
+    if at == Timestamp::LATEST { watermark } else { at }
+}

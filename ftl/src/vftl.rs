@@ -1,0 +1,131 @@
+//! VFTL: MFTL's log on top of SFTL, which it sees as a device like a file.
+//!
+//! Each layer has its own map, its own spare tenth and its own GC. The upper one writes whole pages in order
+//! and trims what it frees, as a well-made store on a conventional SSD would.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use bitvec::vec::BitVec;
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use semel_nvme_emu::runtime::Handle;
+use semel_nvme_emu::{Buf, ChunkId, ChunkInfo, Device, DeviceError, Geometry, Io, PageAddr};
+
+use crate::log::Layout;
+use crate::{BlockFtl, Error, FtlKind, block};
+
+struct Blocks {
+    handle: Handle,
+    lower: BlockFtl,
+    geometry: Geometry,
+    reserved: RefCell<BitVec>,
+}
+
+/// The device that the upper layer sees on a lower one with this layout.
+pub(crate) fn geometry(lower: &Layout) -> Geometry {
+    let (size, blocks) = block::shape(FtlKind::Vftl, lower);
+    let chunk_pages = (lower.segment_pages() / 2).max(8);
+    let mut geometry = Geometry::flat(size, chunk_pages, blocks / chunk_pages);
+    geometry.dies = 2;
+    geometry
+}
+
+pub(crate) fn device(handle: &Handle, lower: &BlockFtl) -> Rc<dyn Device> {
+    let geometry = geometry(&lower.layout());
+    let reserved = BitVec::repeat(false, geometry.chunks as usize).into();
+    Rc::new(Blocks { handle: handle.clone(), lower: lower.clone(), geometry, reserved })
+}
+
+fn as_device_error(error: Error) -> DeviceError {
+    match error {
+        Error::Device(error) => error,
+        Error::Full => DeviceError::HostFull,
+        Error::ReadOnly(why) | Error::InDoubt(why) => DeviceError::Host(why),
+        other => DeviceError::Host(other.to_string()),
+    }
+}
+
+impl Blocks {
+    fn block(&self, at: PageAddr) -> u64 {
+        u64::from(at.chunk.0) * u64::from(self.geometry.chunk_pages) + u64::from(at.page)
+    }
+
+    /// Starts `work` on the lower layer. It ends early if the caller, and with it the whole upper layer, goes.
+    fn start<F>(&self, check: Result<(), DeviceError>, work: impl FnOnce(BlockFtl) -> F) -> Io<Buf>
+    where
+        F: Future<Output = Result<Buf, Error>> + 'static,
+    {
+        if let Err(refusal) = check {
+            return Io::ready(Err(refusal));
+        }
+        let task = self.handle.spawn(work(self.lower.clone()));
+        Io::from_future(async { task.await.map_err(as_device_error) })
+    }
+}
+
+impl Device for Blocks {
+    fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
+    fn read(&self, at: PageAddr, skip: usize, len: usize) -> Io<Buf> {
+        let (first, size) = (self.block(at), self.geometry.page_size);
+        self.start(self.geometry.check(at, skip, len), |lower| async move {
+            let blocks = first + (skip / size) as u64..first + (skip + len).div_ceil(size) as u64;
+            let mut bytes = Vec::with_capacity(len);
+            // Damaged bytes pass up as they are: the upper layer's own checksums tell which records they spoil.
+            for (index, (record, _)) in
+                try_join_all(blocks.map(|block| lower.read_record(block))).await?.into_iter().enumerate()
+            {
+                let from = if index == 0 { skip % size } else { 0 };
+                let take = (size - from).min(len - bytes.len());
+                match record.as_ref().and_then(|record| record.value.get(from..from + take)) {
+                    Some(part) => bytes.extend_from_slice(part),
+                    None => bytes.resize(bytes.len() + take, 0),
+                }
+            }
+            Ok(bytes.into())
+        })
+    }
+
+    fn append(&self, at: PageAddr, data: Buf) -> Io<()> {
+        let (first, size) = (self.block(at), self.geometry.page_size);
+        let check = self.geometry.check_write(at, data.len()).map(drop);
+        let write = |lower: BlockFtl| async move {
+            for (block, page) in (first..).zip(data.chunks(size)) {
+                lower.write(block, Bytes::copy_from_slice(page)).await?;
+            }
+            Ok(Buf::default())
+        };
+        self.start(check, write).done()
+    }
+
+    fn reset(&self, chunk: ChunkId) -> Io<()> {
+        let at = PageAddr::new(chunk, 0);
+        let blocks = self.block(at)..self.block(at) + u64::from(self.geometry.chunk_pages);
+        self.start(self.geometry.check(at, 0, 1), |lower| async move {
+            lower.trim(blocks).await.map(|()| Buf::default())
+        })
+        .done()
+    }
+
+    fn flush(&self) -> Io<()> {
+        self.start(Ok(()), |lower| async move { lower.flush().await.map(|()| Buf::default()) }).done()
+    }
+
+    fn report(&self, _chunk: ChunkId) -> ChunkInfo {
+        ChunkInfo::untracked(&self.geometry)
+    }
+
+    fn reserve(&self, chunk: ChunkId) -> Result<(), DeviceError> {
+        self.geometry.check(PageAddr::new(chunk, 0), 0, 1)?;
+        let mut reserved = self.reserved.borrow_mut();
+        let chunks = reserved.count_ones() + usize::from(!reserved[chunk.0 as usize]);
+        if !self.lower.reserve(chunks as u64 * u64::from(self.geometry.chunk_pages)) {
+            return Err(DeviceError::HostFull);
+        }
+        reserved.set(chunk.0 as usize, true);
+        Ok(())
+    }
+}

@@ -1,0 +1,305 @@
+//! Damaged bytes, torn writes and failed flushes.
+#![allow(clippy::unwrap_used)]
+
+mod common;
+
+use std::rc::Rc;
+
+use common::{Rig, key, on_every_ftl, small, value};
+use rand::{Rng, SeedableRng};
+use semel_ftl::{Batch, Error, Ftl, Options, Timestamp, Write};
+use semel_nvme_emu::{ChunkId, Device, PageAddr};
+
+const NOW: Timestamp = Timestamp::LATEST;
+
+/// Writes 300 keys twice, so that each has an older version that must never show.
+async fn populate(rig: &Rig) -> Ftl {
+    let ftl = rig.mount().await;
+    for round in [1000, 0] {
+        for index in 0..300 {
+            let batch = Write::put(key(index), value(index + round, 200)).into();
+            ftl.ready(&batch).await.unwrap();
+            ftl.apply(&batch, rig.next()).unwrap();
+        }
+    }
+    ftl.durable(ftl.ticket()).await.unwrap();
+    ftl
+}
+
+/// The keys that answer `Corrupt`. Every other must be right.
+async fn damaged_keys(ftl: &Ftl) -> Vec<String> {
+    let mut damaged = Vec::new();
+    for index in 0..300 {
+        match ftl.get(key(index).as_bytes(), NOW).await {
+            Err(Error::Corrupt) => damaged.push(key(index)),
+            other => assert_eq!(other.unwrap().unwrap(), value(index, 200), "{}", key(index)),
+        }
+    }
+    damaged
+}
+
+async fn churn(rig: &Rig, ftl: &Ftl) {
+    for index in 0..6000 {
+        ftl.put(key(1000 + index % 50), value(index, 400), rig.next()).await.unwrap();
+        ftl.advance_watermark(rig.next().time);
+    }
+}
+
+#[test]
+fn a_damaged_value_is_corrupt_through_gc_and_restarts_until_it_is_written_again() {
+    on_every_ftl(&small(), 1 << 20, async |rig| {
+        populate(rig).await.close().await.unwrap();
+        assert!(rig.damage_where(&value(7, 32), |page, at| page[at + 3] ^= 1) > 0);
+        let report = rig.mount_with(&Options::inspect()).await.check().await.unwrap();
+        assert_eq!(
+            (report.damaged_keys, report.keys_checked, report.records_lost),
+            (vec![key(7).into()], 300, false)
+        );
+        let ftl = rig.mount().await;
+        churn(rig, &ftl).await;
+        drop(ftl);
+        let ftl = rig.mount().await;
+        assert_eq!(damaged_keys(&ftl).await, [key(7)]);
+        ftl.put(key(7), value(7, 200), rig.next()).await.unwrap();
+        assert!(damaged_keys(&ftl).await.is_empty());
+    });
+}
+
+#[test]
+fn any_one_destroyed_page_spoils_only_its_own_keys() {
+    on_every_ftl(&small(), 1 << 20, async |rig| {
+        populate(rig).await.close().await.unwrap();
+        let mut spoiled = 0;
+        for at in rig.pages() {
+            let mut saved = Vec::new();
+            rig.ssd.damage(at, |page| {
+                saved = page.to_vec();
+                page.fill(0x5a);
+            });
+            let damaged = damaged_keys(&rig.mount_with(&Options::inspect()).await).await;
+            assert!(damaged.len() <= 6, "{at} spoils {} keys", damaged.len());
+            spoiled += damaged.len();
+            rig.ssd.damage(at, |page| page.copy_from_slice(&saved));
+        }
+        assert!(spoiled >= 300);
+    });
+}
+
+#[test]
+fn damage_in_the_middle_is_not_taken_for_the_end_after_a_crash() {
+    on_every_ftl(&small(), 1 << 20, async |rig| {
+        populate(rig).await.put("later", "v", rig.next()).await.unwrap();
+        rig.damage_where(&value(100, 32), |page, at| page[at..at + 8].fill(0));
+        assert_eq!(damaged_keys(&rig.mount().await).await, [key(100)]);
+    });
+}
+
+#[test]
+fn wide_damage_never_gives_a_wrong_answer() {
+    on_every_ftl(&small(), 1 << 20, async |rig| {
+        populate(rig).await.close().await.unwrap();
+        let mut middle = None;
+        for at in rig.pages() {
+            rig.ssd.damage(at, |page| {
+                middle =
+                    middle.or(page.windows(32).any(|window| window == value(100, 32)).then_some(at.chunk))
+            });
+        }
+        (0..16).for_each(|page| rig.ssd.damage(PageAddr::new(middle.unwrap(), page), |page| page.fill(0)));
+        let Ok(ftl) = Ftl::mount(&rig.handle, rig.ssd.clone(), &Options::default()).await else {
+            assert_eq!(rig.kind, semel_ftl::FtlKind::Vftl, "only VFTL's upper log may be unreadable");
+            return;
+        };
+        assert!(damaged_keys(&ftl).await.contains(&key(100)));
+        assert!(matches!(ftl.put("k", "v", rig.next()).await, Err(Error::ReadOnly(_))));
+        assert!(ftl.check().await.unwrap().records_lost);
+    });
+}
+
+#[test]
+fn either_copy_of_the_superblock_is_enough() {
+    for lost in [0, 1] {
+        on_every_ftl(&small(), 1 << 20, async |rig| {
+            drop(populate(rig).await);
+            let wipe = |chunk| {
+                (0..rig.ssd.report(ChunkId(chunk)).written)
+                    .for_each(|page| rig.ssd.damage(PageAddr::new(ChunkId(chunk), page), |page| page.fill(1)))
+            };
+            wipe(lost);
+            assert!(rig.mount_with(&Options::inspect()).await.check().await.unwrap().superblock_damaged);
+            assert!(damaged_keys(&rig.mount().await).await.is_empty());
+            wipe(1 - lost);
+            assert!(damaged_keys(&rig.mount().await).await.is_empty());
+        });
+    }
+}
+
+#[test]
+fn a_value_that_imitates_pages_is_only_a_value() {
+    on_every_ftl(&small(), 1 << 20, async |rig| {
+        let ftl = rig.mount().await;
+        ftl.put("ghost", "haunting", rig.next()).await.unwrap();
+        let mut pages = Vec::new();
+        rig.pages().into_iter().for_each(|at| rig.ssd.damage(at, |page| pages.extend_from_slice(page)));
+        ftl.delete("ghost", rig.next()).await.unwrap();
+        let shifted = |shift: usize| [&vec![0; shift * 8][..], &pages].concat();
+        for shift in 0..130 {
+            ftl.put("copy", shifted(shift), rig.next()).await.unwrap();
+            ftl.advance_watermark(rig.next().time);
+        }
+        drop(ftl);
+        let ftl = rig.mount().await;
+        assert_eq!(ftl.get(b"ghost", NOW).await.unwrap(), None);
+        assert_eq!(ftl.get(b"copy", NOW).await.unwrap().unwrap(), shifted(129));
+    });
+}
+
+#[test]
+fn deleted_key_stays_deleted_after_gc_and_restart() {
+    on_every_ftl(&small(), 1 << 20, async |rig| {
+        let mut ftl = populate(rig).await;
+        ftl.delete(key(5), rig.next()).await.unwrap();
+        for _ in 0..3 {
+            churn(rig, &ftl).await;
+            drop(ftl);
+            ftl = rig.mount().await;
+            assert_eq!(
+                (ftl.get(key(5).as_bytes(), NOW).await.unwrap(), ftl.count(NOW).await.unwrap()),
+                (None, 349)
+            );
+        }
+        ftl.put(key(5), value(5, 200), rig.next()).await.unwrap();
+        assert_eq!(
+            (ftl.count(NOW).await.unwrap(), ftl.history(key(5).as_bytes(), 9).await.unwrap().len()),
+            (350, 1)
+        );
+    });
+}
+
+#[test]
+fn a_torn_batch_is_absent_and_a_write_after_it_survives() {
+    for operations in 1..12 {
+        on_every_ftl(&small(), 1 << 20, async |rig| {
+            let ftl = rig.mount().await;
+            let (batch, version) = (
+                (0..100).map(|index| Write::put(key(index), value(index, 900))).collect::<Batch>(),
+                rig.next(),
+            );
+            ftl.ready(&batch).await.unwrap();
+            rig.ssd.cut_power_after(operations);
+            let write = rig.handle.spawn(async move { ftl.write(&batch, version).await });
+            rig.handle
+                .timeout(std::time::Duration::from_secs(1), rig.ssd.power_lost())
+                .await
+                .unwrap_or_else(|| rig.ssd.cut_power());
+            drop(write);
+            rig.ssd.power_on();
+            let ftl = rig.mount().await;
+            let before = ftl.count(NOW).await.unwrap();
+            assert!(before == 0 || before == 100);
+            ftl.put("after", "kept", rig.next()).await.unwrap();
+            drop(ftl);
+            rig.ssd.cut_power();
+            rig.ssd.power_on();
+            assert_eq!(rig.mount().await.count(NOW).await.unwrap(), before + 1);
+        });
+    }
+}
+
+#[test]
+fn after_a_failed_flush_nothing_more_is_acknowledged() {
+    let mut profile = small();
+    profile.faults.flush_failure = 0.004;
+    on_every_ftl(&profile, 1 << 20, async |rig| {
+        let (ftl, mut index) = (rig.mount().await, 0);
+        while ftl
+            .put(key(index), "v", rig.next())
+            .await
+            .inspect_err(|error| assert!(matches!(error, Error::InDoubt(_) | Error::ReadOnly(_))))
+            .is_ok()
+        {
+            index += 1;
+        }
+        assert!(matches!(ftl.put("later", "v", rig.next()).await, Err(Error::ReadOnly(_))));
+        assert!(!matches!(ftl.get(key(index).as_bytes(), NOW).await, Ok(Some(_))));
+        assert_eq!(ftl.get(key(index - 1).as_bytes(), NOW).await.unwrap().unwrap(), "v");
+    });
+}
+
+/// Set `FUZZ_SECONDS` for a longer run.
+#[test]
+fn mangled_images_never_panic_or_hang() {
+    let seconds = std::env::var("FUZZ_SECONDS").map_or(0, |seconds| seconds.parse().unwrap());
+    let (start, mut seed) = (std::time::Instant::now(), 0);
+    while seed < 40 || start.elapsed().as_secs() < seconds {
+        seed += 1;
+        on_every_ftl(&small(), 1 << 20, async |rig| {
+            let ftl = populate(rig).await;
+            ftl.put("blob", value(1, 9000), rig.next()).await.unwrap();
+            drop(ftl);
+            let (mut rng, pages) = (rand_pcg::Pcg64Mcg::seed_from_u64(seed), rig.pages());
+            // Half the runs mend the checksums, so that the parsers behind them see the mangled bytes.
+            let forge = rng.random();
+            for _ in 0..rng.random_range(1..30) {
+                let at = pages[rng.random_range(0..pages.len())];
+                rig.ssd.damage(at, |page| {
+                    let reach = if rng.random() { 100 } else { page.len() };
+                    (0..rng.random_range(1..6)).for_each(|_| {
+                        page[rng.random_range(0..reach)] = [0, 0xff, rng.random()][rng.random_range(0..3)]
+                    });
+                    if forge {
+                        forge_checksums(at, page);
+                    }
+                });
+            }
+            let device: Rc<dyn Device> = rig.ssd.clone();
+            let Ok(ftl) = Ftl::mount(&rig.handle, device, &Options::default()).await else { return };
+            let exercise = async {
+                drop(ftl.check().await);
+                for index in 0..1500 {
+                    drop(ftl.put(key(index % 400), value(index, 400), ftl.horizon().next().into()).await);
+                }
+            };
+            assert!(
+                rig.handle.timeout(std::time::Duration::from_secs(600), exercise).await.is_some(),
+                "seed {seed} hangs"
+            );
+        });
+    }
+    println!("{seed} seeds");
+}
+
+/// Recomputes a page's checksums by `docs/format.md`, for the small drive and image id 7.
+fn forge_checksums(at: PageAddr, page: &mut [u8]) {
+    let checksum = |place: u64, bytes: &[u8]| {
+        let mut hasher = crc32fast::Hasher::new_with_initial(xxhash_rust::xxh3::xxh3_64(
+            &(7u128 << 64 | u128::from(place)).to_le_bytes(),
+        ) as u32);
+        hasher.update(bytes);
+        hasher.finalize().to_le_bytes()
+    };
+    let word = |page: &[u8], at: usize| u32::from_le_bytes(page[at..at + 4].try_into().unwrap());
+    let Some(segment) = at.chunk.0.checked_sub(2) else {
+        let end = (20 + word(page, 16) as usize).min(page.len());
+        let sum = crc32fast::hash(&page[12..end]);
+        return page[8..12].copy_from_slice(&sum.to_le_bytes());
+    };
+    let (serial, size) = (u64::from(word(page, 8)), page.len() as u64);
+    let mut start = (word(page, 4) as usize & 0xffff).max(40);
+    while start + 21 <= page.len() {
+        let (flags, lengths) = (page[start + 4], word(page, start + 5) as usize);
+        let extras = usize::from(flags >> 4 & 1) * 8
+            + usize::from(flags >> 5 & 1) * 12
+            + usize::from(flags & 6 == 2) * 4;
+        let end = start + 21 + extras + (lengths & 0xffff) + (lengths >> 16);
+        let Some(record) = page.get(start + 4..end) else { break };
+        let sum = checksum(
+            (((serial >> 1) * 16 + u64::from(at.page)) * size + start as u64) << 1 | serial & 1,
+            record,
+        );
+        page[start..start + 4].copy_from_slice(&sum);
+        start = end.next_multiple_of(8);
+    }
+    let sum = checksum(u64::from(segment) << 32 | u64::from(at.page), &page[4..]);
+    page[..4].copy_from_slice(&sum);
+}

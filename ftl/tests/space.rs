@@ -1,0 +1,228 @@
+//! Capacity, a full device, and wear.
+#![allow(clippy::unwrap_used)]
+
+mod common;
+
+use common::{Rig, key, on_every_ftl, small, value, with_drive};
+use futures_util::future::join_all;
+use rand::{Rng, SeedableRng};
+use semel_ftl::{Batch, Error, Format, Ftl, FtlKind, Timestamp, Write};
+use semel_nvme_emu::Profile;
+
+async fn write(rig: &Rig, ftl: &Ftl, batch: impl Into<Batch>) -> Result<(), Error> {
+    let batch = batch.into();
+    ftl.ready(&batch).await?;
+    ftl.apply(&batch, rig.next()).map(drop)
+}
+
+/// Writes new keys until the device is full, and counts them.
+async fn fill(rig: &Rig, ftl: &Ftl, first: u64, len: usize) -> u64 {
+    for index in first.. {
+        if let Err(error) = write(rig, ftl, Write::put(key(index), value(index, len))).await {
+            assert_eq!(error, Error::Full);
+            ftl.durable(ftl.ticket()).await.unwrap();
+            return index - first;
+        }
+    }
+    unreachable!()
+}
+
+async fn assert_holds(ftl: &Ftl, keys: std::ops::Range<u64>, len: usize) {
+    for index in keys {
+        assert_eq!(
+            ftl.get(key(index).as_bytes(), Timestamp::LATEST).await.unwrap().unwrap(),
+            value(index, len)
+        );
+    }
+}
+
+#[test]
+fn an_image_of_256_mib_holds_what_is_promised() {
+    for (profile, len) in [(Profile::paper(), 500), (Profile::mqsim(), 2100), (Profile::femu(), 70_000)] {
+        on_every_ftl(&profile, 256 << 20, async |rig| {
+            let ftl = rig.mount().await;
+            let share = (fill(rig, &ftl, 0, len).await * (16 + len as u64)) as f64 / f64::from(256 << 20);
+            assert!(
+                share >= if rig.kind == FtlKind::Vftl { 0.6 } else { 0.7 },
+                "{share} on {}",
+                profile.name
+            );
+        });
+    }
+}
+
+#[test]
+fn a_full_device_refuses_writes_serves_reads_and_recovers_after_deletes() {
+    on_every_ftl(&small(), 2 << 20, async |rig| {
+        let ftl = rig.mount().await;
+        let count = fill(rig, &ftl, 0, 300).await;
+        let batch: Batch =
+            [Write::put(key(0), "changed"), Write::put("big", vec![1; 100_000])].into_iter().collect();
+        assert_eq!(write(rig, &ftl, batch).await, Err(Error::Full));
+        assert_holds(&ftl, 0..count, 300).await;
+        for index in 0..count / 2 {
+            ftl.delete(key(index), rig.next()).await.unwrap();
+        }
+        assert!(fill(rig, &ftl, count, 300).await > count * 4 / 10);
+        drop(ftl);
+        assert_holds(&rig.mount().await, count / 2..count + count * 4 / 10, 300).await;
+    });
+}
+
+#[test]
+fn filling_and_deleting_ten_times_leaks_no_space() {
+    for len in [8, 300, 9000] {
+        on_every_ftl(&small(), 2 << 20, async |rig| {
+            let mut counts = Vec::new();
+            for round in 0..10 {
+                let (ftl, first) = (rig.mount().await, round * 1_000_000);
+                counts.push(fill(rig, &ftl, first, len).await);
+                for index in first..first + counts[round as usize] {
+                    write(rig, &ftl, Write::delete(key(index))).await.unwrap();
+                }
+                ftl.close().await.unwrap();
+            }
+            assert!(counts.iter().all(|&count| count * 100 >= counts[0] * 97), "{counts:?} of {len} bytes");
+        });
+    }
+}
+
+#[test]
+fn a_full_host_disk_is_like_a_full_device_until_it_is_freed() {
+    on_every_ftl(&small(), 4 << 20, async |rig| {
+        let ftl = rig.mount().await;
+        for index in 0..1000 {
+            write(rig, &ftl, Write::put(key(index), value(index, 300))).await.unwrap();
+        }
+        rig.ssd.set_host_full(true);
+        let count = 1000 + fill(rig, &ftl, 1000, 300).await;
+        assert!(count < 3000);
+        assert_holds(&ftl, 0..count, 300).await;
+        for index in 0..500 {
+            ftl.delete(key(index), rig.next()).await.unwrap();
+        }
+        let more = fill(rig, &ftl, count, 300).await;
+        assert!(more > 100, "{more}");
+        rig.ssd.set_host_full(false);
+        assert!(fill(rig, &ftl, count + more, 300).await > 2000);
+    });
+}
+
+#[test]
+fn expired_keys_give_their_space_back() {
+    for len in [300, 9000] {
+        on_every_ftl(&small(), 2 << 20, async |rig| {
+            let ftl = rig.mount().await;
+            let life = (1 << 20) / len as u64 / 2;
+            for index in 0..20 * life {
+                let expires = Timestamp(rig.next().time.0 + 2 * life);
+                write(rig, &ftl, Write::put(key(index), value(index, len)).expiring(Some(expires)))
+                    .await
+                    .unwrap();
+            }
+            assert_eq!(ftl.count(rig.next().time).await.unwrap(), life - 1);
+        });
+    }
+}
+
+#[test]
+fn history_yields_to_live_data_and_a_read_behind_it_is_refused_after_a_restart() {
+    on_every_ftl(&small(), 2 << 20, async |rig| {
+        let ftl = rig.mount().await;
+        let first = rig.next();
+        ftl.put("early", "first", first).await.unwrap();
+        ftl.put("early", "second", rig.next()).await.unwrap();
+        for index in 0..20_000 {
+            write(rig, &ftl, Write::put(key(index % 500), value(index, 300))).await.unwrap();
+        }
+        let recent = Timestamp(rig.next().time.0 - 200);
+        assert!(ftl.get(key(499).as_bytes(), recent).await.unwrap().is_some(), "recent history must survive");
+        drop(ftl);
+        assert!(matches!(rig.mount().await.get(b"early", first.time).await, Err(Error::TooOld { .. })));
+    });
+}
+
+#[test]
+fn wear_stays_level_under_zipf_writes_over_half_static_data() {
+    on_every_ftl(&small(), 2 << 20, async |rig| {
+        let ftl = rig.mount().await;
+        let keys = ftl.stats().capacity_bytes * 7 / 10 / 400;
+        for index in 0..keys {
+            write(rig, &ftl, Write::put(key(index), value(index, 300))).await.unwrap();
+        }
+        let (mut rng, zipf) =
+            (rand_pcg::Pcg64Mcg::seed_from_u64(1), rand_distr::Zipf::new((keys / 2) as f64, 0.99).unwrap());
+        let mean = || ftl.wear().iter().sum::<u32>() as f64 / ftl.wear().len() as f64;
+        while mean() <= 100.0 {
+            let puts: Vec<_> = (0..64)
+                .map(|_| write(rig, &ftl, Write::put(key(rng.sample(zipf) as u64), value(0, 300))))
+                .collect();
+            join_all(puts).await.into_iter().for_each(Result::unwrap);
+            ftl.durable(ftl.ticket()).await.unwrap();
+            ftl.advance_watermark(rig.next().time);
+        }
+        let most = f64::from(*ftl.wear().iter().max().unwrap());
+        println!("most worn {most}, mean {}", mean());
+        assert!(most <= 1.5 * mean());
+    });
+}
+
+#[test]
+fn a_worn_out_device_turns_read_only_and_keeps_its_data() {
+    let mut profile = small();
+    (profile.faults.endurance, profile.faults.factory_bad, profile.faults.program_failure) =
+        (12, 0.03, 0.0001);
+    on_every_ftl(&profile, 2 << 20, async |rig| {
+        let (ftl, mut written) = (rig.mount().await, 0);
+        let refusal = loop {
+            match ftl.put(key(written % 200), value(written % 200, 300), rig.next()).await {
+                Ok(()) => written += 1,
+                Err(error) => break error,
+            }
+        };
+        assert!(refusal.to_string().contains("worn out"), "{refusal}");
+        assert!(written > 5000 && ftl.stats().bad_chunks > 0);
+        drop(ftl);
+        assert_holds(&rig.mount().await, 0..200, 300).await;
+    });
+}
+
+#[test]
+fn skimpy_bounds_its_reads_and_its_memory() {
+    with_drive(Format::new(FtlKind::Skimpy), &Profile::paper(), 256 << 20, async |rig| {
+        const KEYS: u64 = 100_000;
+        let ftl = rig.mount().await;
+        for index in 0..KEYS {
+            write(rig, &ftl, Write::put(key(index), value(index, 480))).await.unwrap();
+        }
+        let client = async |seed| {
+            let (mut rng, zipf) =
+                (rand_pcg::Pcg64Mcg::seed_from_u64(seed), rand_distr::Zipf::new(KEYS as f64, 0.99).unwrap());
+            let (mut worst, mut absent) = (0, 0);
+            for _ in 0..5000 {
+                let index = rng.sample(zipf) as u64 - 1;
+                if rng.random_bool(0.25) {
+                    write(rig, &ftl, Write::put(key(index), value(index, 480))).await.unwrap();
+                    ftl.advance_watermark(rig.next().time);
+                } else {
+                    worst = worst
+                        .max(ftl.lookup(key(index).as_bytes(), Timestamp::LATEST).await.unwrap().flash_reads);
+                }
+                absent += ftl
+                    .lookup(key(KEYS + rng.random_range(0..1 << 30)).as_bytes(), Timestamp::LATEST)
+                    .await
+                    .unwrap()
+                    .flash_reads;
+            }
+            (worst, absent)
+        };
+        let results = join_all((0..64).map(client)).await;
+        let (worst, absent) = (
+            results.iter().map(|r| r.0).max().unwrap(),
+            f64::from(results.iter().map(|r| r.1).sum::<u32>()) / 320_000.0,
+        );
+        let bytes = ftl.stats().index_bytes as f64 / KEYS as f64;
+        println!("worst get {worst} reads, absent key {absent:.3} reads, {bytes:.2} bytes a key");
+        assert!(worst <= 16 && absent < 0.2 && bytes < 3.4);
+    });
+}

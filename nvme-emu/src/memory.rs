@@ -1,0 +1,28 @@
+//! Hints about memory. Neither changes what a program computes.
+#![allow(unsafe_code)]
+
+use std::ptr::NonNull;
+
+use nix::sys::mman::{MmapAdvise, madvise};
+
+/// Asks for huge pages behind a large table that is read at random, where a TLB miss costs as much as the
+/// cache miss.
+pub fn prefer_huge_pages<T>(table: &mut Vec<T>) {
+    let (start, bytes) = (table.as_mut_ptr().cast::<u8>(), table.capacity() * size_of::<T>());
+    let before = start.addr() % 4096;
+    if let Some(page) = NonNull::new(start.wrapping_sub(before)).filter(|_| bytes >= 4 << 20) {
+        // SAFETY: the range is the pages that the vector lies on, and this advice leaves their contents alone.
+        let _ = unsafe { madvise(page.cast(), before + bytes, MmapAdvise::MADV_HUGEPAGE) };
+    }
+}
+
+/// Starts loading the first kilobyte of `bytes` into the processor's cache.
+pub fn prefetch(bytes: &[u8]) {
+    #[cfg(target_arch = "x86_64")]
+    for line in bytes.chunks(64).take(16) {
+        // SAFETY: every x86-64 processor has SSE, and a prefetch accesses nothing.
+        unsafe { std::arch::x86_64::_mm_prefetch(line.as_ptr().cast(), std::arch::x86_64::_MM_HINT_T0) };
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = bytes;
+}
