@@ -1,0 +1,263 @@
+//! The library for async code. Its futures are `Send` and work on any executor.
+
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use semel_ftl::{Stats, Timestamp};
+
+use super::worker::{Remote, Worker};
+use super::{Batch, Change, Db, owned};
+use crate::store::{self, Found, Local, Scope, Store, Transaction, Want};
+use crate::value::{Entry, stored_key};
+use crate::{Error, Options, Result, time};
+
+/// A transaction that loses this often gives up with [`Error::Conflict`].
+pub(super) const MAX_ATTEMPTS: u32 = 1000;
+
+/// [`Db`] for async code. Its methods mean the same.
+#[derive(Clone)]
+pub struct AsyncDb {
+    pub(super) worker: Arc<Worker>,
+}
+
+fn into_entry(key: Bytes, found: Found) -> Result<Option<Entry>> {
+    Ok(found.into_item()?.map(|item| Entry {
+        key,
+        value: item.value,
+        expires_at_ms: item.expires.map(time::to_millis),
+    }))
+}
+
+impl AsyncDb {
+    /// See [`Db::open`].
+    pub async fn open(path: impl AsRef<Path>, options: Options) -> Result<Self> {
+        let path = path.as_ref().to_owned();
+        let open = async move |handle| {
+            let image = options.open_image(&handle, &path).await?;
+            Ok(Local::new(&handle, options.mount(&handle, &path, &image).await?, options.retain)
+                as Rc<dyn Store>)
+        };
+        Worker::start(open).await.map(|worker| Self { worker })
+    }
+
+    /// The same store for code that blocks.
+    pub fn to_blocking(&self) -> Db {
+        Db(self.clone())
+    }
+
+    /// See [`Db::get`].
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        let key = stored_key(&owned(key))?;
+        let read = async move |store: Rc<dyn Store>| {
+            let found = store.read_latest(&key).await?;
+            store.durable(found.ticket).await.map(|()| found)
+        };
+        self.worker.call(read).await?.into_item()?.map(|item| item.value.into_string()).transpose()
+    }
+
+    /// See [`Db::put`].
+    pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Timestamp> {
+        let mut batch = Batch::new();
+        batch.put(key, value);
+        self.write(batch).await
+    }
+
+    /// See [`Db::delete`].
+    pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<Timestamp> {
+        let mut batch = Batch::new();
+        batch.delete(key);
+        self.write(batch).await
+    }
+
+    /// See [`Db::write`].
+    pub async fn write(&self, batch: Batch) -> Result<Timestamp> {
+        let writes = batch.into_writes()?;
+        let write = async move |store: Rc<dyn Store>| {
+            let scope =
+                Scope { keys: Some(writes.iter().map(|write| write.key.clone()).collect()), writes: true };
+            let (outcome, receipt) =
+                store::run(&store, &scope, async |txn| txn.write_all(writes.clone())).await;
+            outcome.and(store.durable(receipt.ticket).await).map(|()| receipt.time)
+        };
+        self.worker.call(write).await
+    }
+
+    /// See [`Db::history`].
+    pub async fn history(&self, key: impl AsRef<[u8]>, limit: usize) -> Result<Vec<Change>> {
+        let key = stored_key(&owned(key))?;
+        let versions = self.worker.call(async move |store| store.history(&key, limit).await).await?;
+        versions
+            .into_iter()
+            .map(|found| Ok(Change { time: found.written, value: found.into_item()?.map(|item| item.value) }))
+            .collect()
+    }
+
+    /// See [`Db::snapshot`].
+    pub async fn snapshot(&self) -> Result<AsyncSnapshot> {
+        self.worker
+            .open(async |store| Transaction::snapshot(store, None).await)
+            .await
+            .map(|(remote, time)| AsyncSnapshot { remote, time })
+    }
+
+    /// See [`Db::snapshot_at`].
+    pub async fn snapshot_at(&self, time: Timestamp) -> Result<AsyncSnapshot> {
+        self.worker
+            .open(async move |store| Transaction::snapshot(store, Some(time)).await)
+            .await
+            .map(|(remote, time)| AsyncSnapshot { remote, time })
+    }
+
+    /// See [`Db::begin`].
+    pub async fn begin(&self) -> Result<AsyncTransaction> {
+        self.attempt(0).await
+    }
+
+    /// Begins a transaction that has lost `attempt` times, after a pause that grows with that.
+    pub(super) async fn attempt(&self, attempt: u32) -> Result<AsyncTransaction> {
+        let begin = async move |store: Rc<dyn Store>| {
+            store::back_off(&*store, attempt).await;
+            let mut txn = Transaction::new(store);
+            txn.hold();
+            Ok(txn)
+        };
+        self.worker.open(begin).await.map(|(remote, _)| AsyncTransaction {
+            remote,
+            pending: Batch::new(),
+            lost: false,
+        })
+    }
+
+    /// See [`Db::transaction`].
+    pub async fn transaction<T, E: From<Error>>(
+        &self,
+        mut body: impl AsyncFnMut(&mut AsyncTransaction) -> Result<T, E>,
+    ) -> Result<T, E> {
+        for attempt in 0..MAX_ATTEMPTS {
+            let mut txn = self.attempt(attempt).await?;
+            let outcome = body(&mut txn).await;
+            if let Some(outcome) = txn.conclude(outcome).await {
+                return outcome;
+            }
+        }
+        Err(Error::Conflict.into())
+    }
+
+    /// See [`Db::stats`].
+    pub async fn stats(&self) -> Result<Stats> {
+        self.worker.call(async |store| Ok(store.stats())).await
+    }
+}
+
+/// [`crate::Snapshot`] for async code.
+#[derive(Clone)]
+pub struct AsyncSnapshot {
+    remote: Remote,
+    time: Timestamp,
+}
+
+impl AsyncSnapshot {
+    /// See [`crate::Snapshot::time`].
+    pub fn time(&self) -> Timestamp {
+        self.time
+    }
+
+    /// See [`crate::Snapshot::get`].
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        let key = owned(key);
+        self.remote.call(Error::Closed, async move |txn| Ok(txn.get_string(&key).await?.0)).await
+    }
+
+    /// See [`crate::Snapshot::entries`].
+    pub async fn entries(&self, keys: &[Bytes]) -> Result<Vec<Option<Entry>>> {
+        let wanted = keys.to_vec();
+        let found = self
+            .remote
+            .call(Error::Closed, async move |txn| txn.read_many(&wanted, Want::Value).await)
+            .await?;
+        keys.iter().cloned().zip(found).map(|(key, found)| into_entry(key, found)).collect()
+    }
+
+    /// See [`crate::Snapshot::scan`].
+    pub async fn scan(&self, cursor: u64) -> Result<(Vec<Bytes>, u64)> {
+        self.remote.call(Error::Closed, async move |txn| txn.scan(cursor, 1024).await).await
+    }
+
+    /// See [`crate::Snapshot::count`].
+    pub async fn count(&self) -> Result<u64> {
+        self.remote.call(Error::Closed, async |txn| txn.count().await).await
+    }
+}
+
+/// [`crate::Transaction`] for async code.
+pub struct AsyncTransaction {
+    remote: Remote,
+    /// Writes that travel with the next call.
+    pending: Batch,
+    /// Whether a read failed in a way that running again may cure.
+    lost: bool,
+}
+
+impl AsyncTransaction {
+    async fn call<T: Send + 'static>(
+        &mut self,
+        lost: Error,
+        step: impl AsyncFnOnce(&mut Transaction) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        // Writes that do not arrive stay pending, so that the commit cannot go through without them.
+        let writes = self.pending.clone().into_writes()?;
+        let outcome = self.remote.call(lost, async move |txn| {
+            txn.write_all(writes)?;
+            Ok(step(txn).await)
+        });
+        let outcome = outcome.await?;
+        self.pending = Batch::new();
+        self.lost |= matches!(outcome, Err(Error::TooOld | Error::Conflict));
+        outcome
+    }
+
+    /// See [`crate::Transaction::get`].
+    pub async fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        let key = owned(key);
+        self.call(Error::Closed, async move |txn| Ok(txn.get_string(&key).await?.0)).await
+    }
+
+    /// See [`crate::Transaction::put`].
+    pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
+        self.pending.put(key, value);
+    }
+
+    /// See [`crate::Transaction::delete`].
+    pub fn delete(&mut self, key: impl AsRef<[u8]>) {
+        self.pending.delete(key);
+    }
+
+    /// See [`crate::Transaction::write`].
+    pub fn write(&mut self, batch: Batch) {
+        self.pending.0.extend(batch.0);
+    }
+
+    /// See [`crate::Transaction::commit`].
+    pub async fn commit(mut self) -> Result<Timestamp> {
+        let commit = async |txn: &mut Transaction| {
+            let receipt = txn.commit(false).await?;
+            txn.ticket = receipt.ticket;
+            Ok(receipt.time)
+        };
+        self.call(Error::InDoubt("the store was closed meanwhile".into()), commit).await
+    }
+
+    /// Commits if the body succeeded. `None` means that it should run again.
+    pub(super) async fn conclude<T, E: From<Error>>(self, outcome: Result<T, E>) -> Option<Result<T, E>> {
+        match outcome {
+            _ if self.lost => None,
+            Err(error) => Some(Err(error)),
+            Ok(value) => match self.commit().await {
+                Err(Error::Conflict) => None,
+                committed => Some(committed.map(|_| value).map_err(E::from)),
+            },
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! The thread that owns the store, and the way to it from any other.
+
+use std::rc::Rc;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::JoinHandle;
+
+use futures_util::future::LocalBoxFuture;
+use semel_nvme_emu::runtime::{Handle, Runtime, Signal};
+use tokio::sync::{Semaphore, mpsc, oneshot};
+
+use crate::store::{Store, Transaction};
+use crate::{Error, Result};
+
+/// Requests in progress at once. More wait their turn.
+const IN_FLIGHT: usize = 4096;
+
+type Job = Box<dyn FnOnce(Rc<dyn Store>) -> LocalBoxFuture<'static, ()> + Send>;
+type Step = Box<dyn for<'a> FnOnce(&'a mut Transaction) -> LocalBoxFuture<'a, ()> + Send>;
+
+enum Message {
+    /// A job, and whether closing waits for it.
+    Run(Job, bool),
+    Close,
+}
+
+pub(super) struct Worker {
+    messages: mpsc::UnboundedSender<Message>,
+    room: Semaphore,
+    thread: Mutex<Option<JoinHandle<Result<()>>>>,
+}
+
+async fn work(
+    handle: Handle,
+    store: Rc<dyn Store>,
+    mut messages: mpsc::UnboundedReceiver<Message>,
+) -> Result<()> {
+    // Each job that must finish holds a clone.
+    let running = Rc::new(Signal::default());
+    while let Some(Message::Run(job, awaited)) = messages.recv().await {
+        let (job, running) = (job(store.clone()), awaited.then(|| running.clone()));
+        let task = handle.spawn(async move {
+            job.await;
+            running.inspect(|running| running.notify());
+        });
+        task.detach();
+    }
+    drop(messages);
+    running.until(|| Rc::strong_count(&running) == 1).await;
+    store.close().await
+}
+
+impl Worker {
+    /// Starts a thread, on which `open` makes the store.
+    pub(super) async fn start(
+        open: impl AsyncFnOnce(Handle) -> Result<Rc<dyn Store>> + Send + 'static,
+    ) -> Result<Arc<Self>> {
+        let ((messages, inbox), (opened, outcome)) = (mpsc::unbounded_channel(), oneshot::channel());
+        let thread = std::thread::Builder::new().name("semel".into()).spawn(move || {
+            let runtime = Runtime::real()?;
+            runtime.block_on(async {
+                let store = open(runtime.handle()).await?;
+                // A caller that has stopped waiting has also closed the inbox.
+                let _ = opened.send(());
+                work(runtime.handle(), store, inbox).await
+            })
+        })?;
+        let worker = Self { messages, room: Semaphore::new(IN_FLIGHT), thread: Mutex::new(Some(thread)) };
+        match outcome.await {
+            Ok(()) => Ok(Arc::new(worker)),
+            Err(_) => Err(worker.close().err().unwrap_or(Error::Closed)),
+        }
+    }
+
+    /// Runs `job` on the store's thread.
+    pub(super) async fn call<T: Send + 'static>(
+        &self,
+        job: impl AsyncFnOnce(Rc<dyn Store>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let _room = self.room.acquire().await.map_err(|_| Error::Closed)?;
+        let (reply, outcome) = oneshot::channel();
+        let job: Job = Box::new(move |store| Box::pin(async move { drop(reply.send(job(store).await)) }));
+        self.messages.send(Message::Run(job, true)).map_err(|_| Error::Closed)?;
+        outcome.await.map_err(|_| Error::Closed)?
+    }
+
+    /// Opens a transaction there, which lasts as long as the result. Also gives its time.
+    pub(super) async fn open(
+        self: &Arc<Self>,
+        begin: impl AsyncFnOnce(Rc<dyn Store>) -> Result<Transaction> + Send + 'static,
+    ) -> Result<(Remote, crate::Timestamp)> {
+        let ((steps, mut inbox), (reply, outcome)) = (mpsc::channel::<Step>(16), oneshot::channel());
+        let serve = async move |store| {
+            let begun = begin(store).await;
+            let _ = reply.send(begun.as_ref().map(Transaction::time).map_err(Error::clone));
+            let Ok(mut txn) = begun else { return };
+            while let Some(step) = inbox.recv().await {
+                step(&mut txn).await;
+            }
+        };
+        self.messages
+            .send(Message::Run(Box::new(|store| Box::pin(serve(store))), false))
+            .map_err(|_| Error::Closed)?;
+        Ok((Remote { steps, _worker: self.clone() }, outcome.await.map_err(|_| Error::Closed)??))
+    }
+
+    /// Finishes the calls in progress, closes the store and ends the thread.
+    pub(super) fn close(&self) -> Result<()> {
+        // The thread may have ended already, and then its result says why.
+        let _ = self.messages.send(Message::Close);
+        let mut thread = self.thread.lock().unwrap_or_else(PoisonError::into_inner);
+        thread.take().map_or(Ok(()), |thread| thread.join().unwrap_or(Err(Error::Closed)))
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        if let Err(error) = self.close() {
+            tracing::error!("closing the store failed: {error}");
+        }
+    }
+}
+
+/// A transaction that lives on the store's thread.
+#[derive(Clone)]
+pub(super) struct Remote {
+    steps: mpsc::Sender<Step>,
+    _worker: Arc<Worker>,
+}
+
+impl Remote {
+    /// Runs `step`, and waits until what the transaction has seen is durable. If the store closes
+    /// meanwhile, the outcome is `lost`.
+    pub(super) async fn call<T: Send + 'static>(
+        &self,
+        lost: Error,
+        step: impl AsyncFnOnce(&mut Transaction) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (reply, outcome) = oneshot::channel();
+        let step: Step = Box::new(move |txn| {
+            Box::pin(async move {
+                txn.bytes_read = 0;
+                let outcome = step(txn).await;
+                let durable = txn.store().durable(txn.ticket).await;
+                drop(reply.send(durable.and(outcome)));
+            })
+        });
+        self.steps.send(step).await.map_err(|_| Error::Closed)?;
+        outcome.await.map_err(|_| lost)?
+    }
+}

@@ -1,0 +1,110 @@
+//! TCP on the shard's own thread.
+
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::io::{self, Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::fd::AsFd;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::BytesMut;
+use semel_nvme_emu::runtime::{Handle, Readiness};
+
+use crate::{Error, Result};
+
+const READ_BYTES: usize = 128 << 10;
+
+thread_local! {
+    /// All connections read through this, so an idle one holds no buffer.
+    static SCRATCH: RefCell<Vec<u8>> = RefCell::new(vec![0; READ_BYTES]);
+}
+
+pub(crate) struct Listener {
+    handle: Handle,
+    socket: Readiness<TcpListener>,
+    pub(crate) address: SocketAddr,
+}
+
+impl Listener {
+    pub(crate) fn bind(handle: &Handle, address: SocketAddr) -> Result<Self> {
+        let bind = || {
+            let socket = TcpListener::bind(address)?;
+            socket.set_nonblocking(true)?;
+            nix::sys::socket::listen(&socket.as_fd(), nix::sys::socket::Backlog::MAXCONN)?;
+            Ok::<_, io::Error>(Self {
+                handle: handle.clone(),
+                address: socket.local_addr()?,
+                socket: Readiness::new(handle, socket)?,
+            })
+        };
+        bind().map_err(|error| Error::Io(format!("cannot listen on {address}: {error}")))
+    }
+
+    /// The next connection. A failure, such as running out of descriptors, is logged and waited out.
+    pub(crate) async fn accept(&self) -> (Stream, SocketAddr) {
+        loop {
+            let accepted = poll_fn(|cx| self.socket.poll_read(cx, TcpListener::accept)).await;
+            match accepted.and_then(|(socket, peer)| Ok((Stream::new(&self.handle, socket)?, peer))) {
+                Ok(connection) => return connection,
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection on {}: {error}", self.address);
+                    self.handle.sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+    }
+}
+
+pub(crate) struct Stream(Readiness<TcpStream>);
+
+impl Stream {
+    pub(crate) fn new(handle: &Handle, socket: TcpStream) -> io::Result<Self> {
+        socket.set_nonblocking(true)?;
+        socket.set_nodelay(true)?;
+        nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::KeepAlive, &true)?;
+        Readiness::new(handle, socket).map(Self)
+    }
+
+    /// Appends what has arrived to `into`, and counts it. Zero is the end of the stream.
+    pub(crate) fn poll_read(&self, cx: &Context<'_>, into: &mut BytesMut) -> Poll<io::Result<usize>> {
+        SCRATCH.with_borrow_mut(|scratch| {
+            let count = ready!(self.0.poll_read(cx, |mut socket| socket.read(scratch)))?;
+            if count > 0 && count < scratch.len() {
+                self.0.drained();
+            }
+            into.extend_from_slice(&scratch[..count]);
+            Poll::Ready(Ok(count))
+        })
+    }
+
+    pub(crate) fn poll_write(&self, cx: &Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.0.poll_write(cx, |mut socket| socket.write(bytes))
+    }
+
+    pub(crate) async fn read(&self, into: &mut BytesMut) -> io::Result<usize> {
+        poll_fn(|cx| self.poll_read(cx, into)).await
+    }
+
+    pub(crate) async fn write_all(&self, mut bytes: &[u8]) -> io::Result<()> {
+        while !bytes.is_empty() {
+            bytes = &bytes[poll_fn(|cx| self.poll_write(cx, bytes)).await?..];
+        }
+        Ok(())
+    }
+
+    /// Says that nothing more will be written, and discards what still arrives. Closing with unread bytes
+    /// would reset the connection, and the peer might lose the last reply.
+    pub(crate) async fn linger(&self, handle: &Handle) {
+        let drain = async {
+            let mut discarded = BytesMut::new();
+            while self.read(&mut discarded).await.is_ok_and(|count| count > 0) {
+                discarded.clear();
+                semel_nvme_emu::runtime::yield_now().await;
+            }
+        };
+        if self.0.get().shutdown(std::net::Shutdown::Write).is_ok() {
+            handle.timeout(Duration::from_millis(200), drain).await;
+        }
+    }
+}

@@ -1,0 +1,328 @@
+//! One client's state, and what each of its commands means in that state.
+
+use std::cell::{Cell, RefCell};
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::task::Waker;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use semel_ftl::Ticket;
+use semel_nvme_emu::runtime::Instant;
+
+use super::Shared;
+use super::transactions::{Interactive, Multi, Watch};
+use crate::commands::{self, Action, Args, Command, Control, Keys, is};
+use crate::resp::{Protocol, Reply, Request};
+use crate::store::{self, Found, Scope, bump};
+use crate::value::stored_key;
+use crate::{Error, Result, limits};
+
+/// A reply, and what must be durable before it is sent.
+pub(super) type Answer = (Reply, Ticket);
+
+/// What `CLIENT LIST` shows of a connection.
+pub(super) struct Client {
+    pub(super) id: u64,
+    pub(super) peer: SocketAddr,
+    pub(super) since: Instant,
+    pub(super) protocol: Cell<Protocol>,
+    /// Its name, its library's name, and that library's version.
+    pub(super) labels: RefCell<[String; 3]>,
+    pub(super) last_command: Cell<&'static str>,
+    waker: RefCell<Option<Waker>>,
+}
+
+impl Client {
+    pub(super) fn sleep(&self, waker: &Waker) {
+        self.waker.borrow_mut().get_or_insert_with(|| waker.clone());
+    }
+
+    pub(super) fn wake(&self) {
+        self.waker.borrow().iter().for_each(Waker::wake_by_ref);
+    }
+}
+
+pub(super) struct Session {
+    pub(super) shared: Rc<Shared>,
+    pub(super) client: Rc<Client>,
+    pub(super) authenticated: bool,
+    pub(super) closing: bool,
+    pub(super) multi: Option<Multi>,
+    pub(super) watch: Watch,
+    pub(super) interactive: Option<Interactive>,
+}
+
+/// Adds what a command touches to a scope.
+pub(super) fn widen(scope: &mut Scope, command: &Command, args: Args<'_>) -> Result<()> {
+    scope.writes |= matches!(command.action, Action::Write(_));
+    match &mut scope.keys {
+        _ if command.keys == Keys::Whole => scope.keys = None,
+        Some(keys) => command.keys_in(args).try_for_each(|key| stored_key(key).map(|key| keys.push(key)))?,
+        None => {}
+    }
+    Ok(())
+}
+
+pub(super) fn empty_scope() -> Scope {
+    Scope { keys: Some(Default::default()), writes: false }
+}
+
+impl Session {
+    pub(super) fn new(shared: Rc<Shared>, peer: SocketAddr) -> Self {
+        bump(&shared.state.last_client);
+        let (id, since) = (shared.state.last_client.get(), shared.store.handle().now());
+        let client = Rc::new(Client {
+            id,
+            peer,
+            since,
+            protocol: Cell::default(),
+            labels: RefCell::default(),
+            last_command: "NULL".into(),
+            waker: RefCell::default(),
+        });
+        shared.state.clients.borrow_mut().insert(id, client.clone());
+        Self {
+            authenticated: shared.config.password.is_none(),
+            shared,
+            client,
+            closing: false,
+            multi: None,
+            watch: Watch::default(),
+            interactive: None,
+        }
+    }
+
+    /// Abandons any transaction.
+    pub(super) fn reset(&mut self) {
+        (self.multi, self.watch, self.interactive) = Default::default();
+    }
+
+    /// The memory that an unfinished transaction takes.
+    pub(super) fn held(&self) -> usize {
+        self.multi.as_ref().map_or(0, Multi::held)
+            + self.watch.held()
+            + self.interactive.as_ref().map_or(0, Interactive::held)
+    }
+
+    /// The key of a GET that stands alone.
+    pub(super) fn plain_get<'a>(&self, request: &'a Request) -> Option<&'a Bytes> {
+        let Request::Command(args) = request else { return None };
+        (args.len() == 2
+            && is(&args[0], "get")
+            && self.authenticated
+            && self.multi.is_none()
+            && self.interactive.is_none())
+        .then(|| &args[1])
+    }
+
+    /// Runs GETs side by side. They are independent but for repeats of a key, and those are read in order.
+    pub(super) async fn get_all<'a>(&self, keys: impl Iterator<Item = &'a Bytes>) -> Vec<Answer> {
+        let store = &self.shared.store;
+        let get = async |key: &Bytes| {
+            let found = async { store.read_latest(&stored_key(key)?).await }.await;
+            let ticket = found.as_ref().map_or(Ticket::default(), |found| found.ticket);
+            (
+                found
+                    .and_then(Found::into_item)
+                    .and_then(|item| item.map(|item| item.value.into_string()).transpose())
+                    .into(),
+                ticket,
+            )
+        };
+        let mut distinct = smallvec::SmallVec::<[&Bytes; 16]>::new();
+        for key in keys {
+            if distinct.contains(&key) {
+                break;
+            }
+            distinct.push(key);
+        }
+        self.client.last_command.set("get");
+        self.shared.state.commands.set(self.shared.state.commands.get() + distinct.len() as u64);
+        match distinct[..] {
+            [only] => vec![get(only).await],
+            _ => join_all(distinct.into_iter().map(get)).await,
+        }
+    }
+
+    /// Runs one request. `None` closes the connection without a word.
+    pub(super) async fn execute(&mut self, request: Request) -> Option<Answer> {
+        bump(&self.shared.state.commands);
+        let args = match request {
+            // A web page can make a browser send HTTP here, with commands in its body.
+            Request::Command(args) if is(&args[0], "post") || is(&args[0], "host:") => {
+                self.closing = true;
+                return None;
+            }
+            Request::Command(args) => args,
+            Request::Refused(error) => return Some(self.refuse(error.into())),
+            Request::Malformed(message) => {
+                self.closing = true;
+                return Some(self.refuse(Error::Invalid(message).into()));
+            }
+        };
+        let command = match self.admit(&args) {
+            Ok(command) => command,
+            Err(Reply::Error(why)) if is(&args[0], "exec") && self.authenticated => {
+                (self.multi, self.watch) = Default::default();
+                return Some(self.refuse(Reply::Error(format!(
+                    "EXECABORT Transaction discarded because of: {}",
+                    why.trim_start_matches("ERR ")
+                ))));
+            }
+            Err(refusal) => return Some(self.refuse(refusal)),
+        };
+        self.client.last_command.set(command.name);
+        let is_immediate = matches!(
+            command.action,
+            Action::Control(
+                Control::Multi
+                    | Control::Exec
+                    | Control::Discard
+                    | Control::Watch
+                    | Control::Quit
+                    | Control::Reset
+            )
+        );
+        let answer = match (&mut self.multi, command.action) {
+            (Some(multi), _) if !is_immediate => match multi.queue(command, &args) {
+                Ok(()) => (Reply::Status("QUEUED"), Ticket::default()),
+                Err(error) => self.refuse(error.into()),
+            },
+            (_, Action::Control(control)) => Box::pin(self.control(control, &args))
+                .await
+                .unwrap_or_else(|error| (error.into(), Ticket::default())),
+            _ if self.interactive.is_some() => Box::pin(self.run_within(command, &args)).await,
+            (_, Action::Write(_)) if command.keys == Keys::Whole => Box::pin(self.flush(&args)).await,
+            (_, Action::Read(handler) | Action::Write(handler)) => {
+                let mut scope = empty_scope();
+                if !self.shared.store.is_sole_writer()
+                    && let Err(error) = widen(&mut scope, command, &args)
+                {
+                    return Some(self.refuse(error.into()));
+                }
+                let (outcome, receipt) =
+                    store::run(&self.shared.store, &scope, async |txn| handler(txn, &args).await).await;
+                (outcome.into(), receipt.ticket)
+            }
+        };
+        Some(answer).filter(|answer| !(self.closing && command.name == "shutdown" && answer.0 == Reply::OK))
+    }
+
+    fn admit(&self, args: Args<'_>) -> std::result::Result<&'static Command, Reply> {
+        let command = commands::find(args)?;
+        if !self.authenticated
+            && !matches!(
+                command.action,
+                Action::Control(Control::Auth | Control::Hello | Control::Quit | Control::Reset)
+            )
+        {
+            return Err(Reply::Error("NOAUTH Authentication required.".into()));
+        }
+        limits::check_request(0, command.keys_in(args).len())?;
+        command.keys_in(args).try_for_each(|key| limits::check_key(key.len()))?;
+        Ok(command)
+    }
+
+    /// A command that is turned away spoils the MULTI that it was meant for.
+    fn refuse(&mut self, reply: Reply) -> Answer {
+        self.multi.iter_mut().for_each(Multi::spoil);
+        (reply, Ticket::default())
+    }
+
+    /// FLUSHDB by itself, in as many transactions as it takes. A key written meanwhile may stay.
+    async fn flush(&self, args: Args<'_>) -> Answer {
+        let mut cursor = 0;
+        loop {
+            let step = async |txn: &mut store::Transaction| {
+                commands::flush_some(txn, args, cursor).await.inspect(|_| txn.forget_scans())
+            };
+            match store::run(&self.shared.store, &Scope { keys: None, writes: true }, step).await {
+                (Ok(next @ 1..), _) => cursor = next,
+                (outcome, receipt) => {
+                    return (
+                        outcome.map(|_| Reply::OK).into(),
+                        receipt.ticket.max(self.shared.store.ticket()),
+                    );
+                }
+            }
+        }
+    }
+
+    async fn control(&mut self, control: Control, args: Args<'_>) -> Result<Answer> {
+        match control {
+            Control::Exec => self.exec().await,
+            Control::Watch => self.add_watch(args).await,
+            Control::Begin => self.begin(args).await,
+            Control::Commit => self.commit().await,
+            Control::Now | Control::GetAt | Control::History => self.travel(control, args).await,
+            _ => Ok((self.chat(control, args).await?, Ticket::default())),
+        }
+    }
+
+    /// The commands that read and write no keys.
+    pub(super) async fn chat(&mut self, control: Control, args: Args<'_>) -> Result<Reply> {
+        match (control, &args[1..]) {
+            (Control::Ping, []) => return Ok(Reply::Status("PONG")),
+            (Control::Ping | Control::Echo, [message]) => return Ok(message.clone().into()),
+            (Control::Ping, _) => return Err(commands::wrong_arity("ping")),
+            (Control::Auth, _) => return self.auth(args),
+            (Control::Hello, _) => return self.hello(args),
+            (Control::Client, _) => return self.client_command(args),
+            (Control::Command, _) => return super::introspection::command(args),
+            (Control::Config, _) => return super::introspection::config(&self.shared, args),
+            (Control::Info, _) => return Ok(super::info::info(&self.shared, args).await),
+            (Control::Time, _) => {
+                let micros = self.shared.store.handle().wall_ns() / 1000;
+                return Ok(Reply::array([micros / 1_000_000, micros % 1_000_000].map(Reply::bulk)));
+            }
+            (Control::Reset, _) => {
+                self.reset();
+                self.authenticated = self.shared.config.password.is_none();
+                self.client.protocol.take();
+                self.client.labels.borrow_mut()[0].clear();
+                return Ok(Reply::Status("RESET"));
+            }
+            (Control::Select, [index]) => commands::database(index)?,
+            (Control::Quit, _) => self.closing = true,
+            (Control::Shutdown, [word]) if is(word, "abort") => {
+                return Err(Error::invalid("No shutdown in progress."));
+            }
+            (Control::Shutdown, words)
+                if words
+                    .iter()
+                    .all(|word| ["nosave", "save", "now", "force"].iter().any(|known| is(word, known))) =>
+            {
+                self.closing = true;
+                self.shared.stop.trigger();
+            }
+            (Control::Multi, _) if self.multi.is_some() => {
+                return Err(Error::invalid("MULTI calls can not be nested"));
+            }
+            (Control::Multi, _) if self.interactive.is_some() => {
+                return Err(Error::invalid("MULTI inside SEMEL.BEGIN is not allowed"));
+            }
+            (Control::Multi, _) => self.multi = Some(Multi::default()),
+            (Control::Discard, _) => self
+                .multi
+                .take()
+                .map(|_| self.reset())
+                .ok_or_else(|| Error::invalid("DISCARD without MULTI"))?,
+            (Control::Unwatch, _) => self.watch = Watch::default(),
+            (Control::Rollback, _) => drop(
+                self.interactive
+                    .take()
+                    .ok_or_else(|| Error::invalid("SEMEL.ROLLBACK without SEMEL.BEGIN"))?,
+            ),
+            _ => return Err(commands::syntax_error()),
+        }
+        Ok(Reply::OK)
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.shared.state.clients.borrow_mut().remove(&self.client.id);
+        self.shared.state.departures.notify();
+    }
+}

@@ -1,0 +1,244 @@
+//! One shard in this process. One clock stamps every read and write, so timestamps never arrive late, and a
+//! transaction is validated and applied as one atomic write with no wait between.
+
+use std::cell::{Cell, RefCell};
+use std::future::ready;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use semel_ftl::{Batch, Ftl, Stats, Ticket, Timestamp};
+use semel_nvme_emu::runtime::Handle;
+use semel_txn::{Clock, Proposal, Read, Refusal, Validator, Watermark};
+
+use super::priority::Priority;
+use super::{Counters, Found, Pending, Receipt, Scope, Store, Turn, Want};
+use crate::{Error, Result, limits};
+
+/// How far beyond a time that it serves the store promises, so that most reads need no write.
+const PROMISE_AHEAD: Duration = Duration::from_millis(100);
+
+pub(crate) struct Local {
+    handle: Handle,
+    ftl: Ftl,
+    clock: Clock,
+    validator: RefCell<Validator>,
+    watermark: RefCell<Watermark>,
+    /// After a restart the clock begins above this.
+    promised: Cell<Timestamp>,
+    promising: tokio::sync::Mutex<()>,
+    priority: Rc<Priority>,
+    counters: Counters,
+}
+
+/// Reads again, at `at`, the reads that a validator is unsure of. They stay valid only if nothing changed.
+pub(crate) async fn refresh(ftl: &Ftl, reads: &mut [Read], unsure: Vec<usize>, at: Timestamp) -> Result<()> {
+    for some in unsure.chunks(64) {
+        let probes = some.iter().map(|&index| ftl.probe(&reads[index].key, at));
+        for (&index, lookup) in some.iter().zip(futures_util::future::try_join_all(probes).await?) {
+            let (found, read) = (Found::new(lookup, at), &mut reads[index]);
+            if found.written > read.fresh_until || found.value.is_some() != read.present {
+                return Err(Error::Conflict);
+            }
+            read.fresh_until = at;
+        }
+    }
+    Ok(())
+}
+
+impl Local {
+    pub(crate) fn new(handle: &Handle, ftl: Ftl, retain: Duration) -> Rc<Self> {
+        let (clock, horizon) = (Clock::default(), ftl.horizon());
+        clock.observe(horizon);
+        Rc::new(Self {
+            handle: handle.clone(),
+            ftl,
+            clock,
+            validator: Validator::new(horizon).into(),
+            watermark: Watermark::new(retain).into(),
+            promised: horizon.into(),
+            promising: tokio::sync::Mutex::new(()),
+            priority: Rc::default(),
+            counters: Counters::default(),
+        })
+    }
+
+    fn advance_watermark(&self) {
+        let now = self.now();
+        self.ftl.advance_watermark(self.watermark.borrow_mut().at(now));
+        self.ftl.limit_watermark(now);
+    }
+
+    async fn commit_now(&self, mut proposal: Proposal, has_turn: bool) -> Result<Receipt> {
+        let batch: Batch = proposal.writes.iter().cloned().collect();
+        self.advance_watermark();
+        loop {
+            self.ftl.ready(&batch).await?;
+            if !has_turn && self.priority.blocks(&proposal.writes) {
+                self.priority.wait(&proposal.writes).await;
+                continue;
+            }
+            let time = self.clock.next(self.handle.wall_ns());
+            let verdict = self.validator.borrow().validate(&proposal, time);
+            match verdict {
+                Ok(()) => {
+                    let ticket = self.ftl.apply(&batch, time.into())?;
+                    self.validator.borrow_mut().commit(&proposal, time);
+                    return Ok(Receipt { time, ticket });
+                }
+                Err(Refusal::Unsure(unsure)) => {
+                    Box::pin(refresh(&self.ftl, &mut proposal.reads, unsure, time)).await?
+                }
+                Err(_) => return Err(Error::Conflict),
+            }
+        }
+    }
+}
+
+impl Store for Local {
+    fn handle(&self) -> &Handle {
+        &self.handle
+    }
+
+    fn counters(&self) -> &Counters {
+        &self.counters
+    }
+
+    fn now(&self) -> Timestamp {
+        self.clock.now(self.handle.wall_ns())
+    }
+
+    fn is_sole_writer(&self) -> bool {
+        true
+    }
+
+    fn catch_up<'a>(&'a self, _scope: &'a Scope) -> Pending<'a, ()> {
+        Box::pin(ready(Ok(())))
+    }
+
+    fn fix_time(&self, at: Timestamp) -> Pending<'_, ()> {
+        Box::pin(async move {
+            if at > self.now().max(Timestamp(self.handle.wall_ns()) + limits::MAX_SKEW) {
+                return Err(limits::in_the_future());
+            }
+            self.clock.observe(at);
+            // The retention time passes whether or not anything is written.
+            if at < self.watermark.borrow_mut().at(self.now()) {
+                self.advance_watermark();
+            }
+            if at < self.ftl.watermark() {
+                return Err(Error::TooOld);
+            }
+            let _one_at_a_time =
+                if at > self.promised.get() { Some(self.promising.lock().await) } else { None };
+            if at > self.promised.get() {
+                let promise = self.now() + PROMISE_AHEAD;
+                match self.ftl.promise(promise).await {
+                    // A store that takes no writes cannot spoil the time, and must still be readable.
+                    Ok(()) | Err(semel_ftl::Error::ReadOnly(_) | semel_ftl::Error::Full) => {
+                        self.promised.set(promise)
+                    }
+                    Err(error) => return Err(error.into()),
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn pin(&self, at: Timestamp, held: bool) {
+        let mut watermark = self.watermark.borrow_mut();
+        if held { watermark.pin(at) } else { watermark.unpin(at) }
+    }
+
+    fn read<'a>(&'a self, key: &'a Bytes, at: Timestamp, want: Want) -> Pending<'a, Found> {
+        Box::pin(async move {
+            let lookup = if want == Want::Value {
+                self.ftl.lookup(key, at).await
+            } else {
+                self.ftl.probe(key, at).await
+            };
+            Ok(Found::new(lookup?, at))
+        })
+    }
+
+    fn read_latest<'a>(&'a self, key: &'a Bytes) -> Pending<'a, Found> {
+        Box::pin(async move {
+            let mut found = Found::new(self.ftl.lookup(key, Timestamp::LATEST).await?, Timestamp::ZERO);
+            if found.expires.is_some_and(|expires| expires <= self.now()) {
+                found.value = None;
+            }
+            Ok(found)
+        })
+    }
+
+    fn history<'a>(&'a self, key: &'a Bytes, limit: usize) -> Pending<'a, Vec<Found>> {
+        self.advance_watermark();
+        Box::pin(async move {
+            Ok(self
+                .ftl
+                .history(key, limit)
+                .await?
+                .into_iter()
+                .map(|lookup| Found::new(lookup, Timestamp::ZERO))
+                .collect())
+        })
+    }
+
+    fn scan(&self, cursor: u64, effort: usize, at: Timestamp) -> Pending<'_, (Vec<Bytes>, u64)> {
+        Box::pin(async move {
+            let page = self.ftl.scan(cursor, effort, at).await?;
+            Ok((
+                page.keys.into_iter().filter(|listed| listed.present).map(|listed| listed.key).collect(),
+                page.cursor,
+            ))
+        })
+    }
+
+    fn count(&self, at: Timestamp) -> Pending<'_, u64> {
+        Box::pin(async move { Ok(self.ftl.count(at).await?) })
+    }
+
+    fn take_turn<'a>(
+        &'a self,
+        _scope: &'a Scope,
+        attempt: u32,
+        last: &'a Proposal,
+    ) -> Pending<'a, Option<Turn>> {
+        Box::pin(async move {
+            Ok(if attempt < 3 {
+                None
+            } else {
+                Some(Box::new(self.priority.claim(last, attempt > 6).await) as Turn)
+            })
+        })
+    }
+
+    fn commit(&self, proposal: Proposal, has_turn: bool) -> Pending<'_, Receipt> {
+        Box::pin(self.commit_now(proposal, has_turn))
+    }
+
+    fn ticket(&self) -> Ticket {
+        self.ftl.ticket()
+    }
+
+    fn is_durable(&self, ticket: Ticket) -> bool {
+        self.ftl.is_durable(ticket)
+    }
+
+    fn durable(&self, ticket: Ticket) -> Pending<'_, ()> {
+        Box::pin(async move { Ok(self.ftl.durable(ticket).await?) })
+    }
+
+    fn stats(&self) -> Stats {
+        self.advance_watermark();
+        self.ftl.stats()
+    }
+
+    fn figures(&self) -> Vec<(&'static str, u64)> {
+        Vec::new()
+    }
+
+    fn close(&self) -> Pending<'_, ()> {
+        Box::pin(async { Ok(self.ftl.close().await?) })
+    }
+}

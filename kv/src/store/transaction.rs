@@ -1,0 +1,345 @@
+//! A transaction: reads from one snapshot, writes kept back until the commit.
+
+use std::rc::Rc;
+
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use hashbrown::DefaultHashBuilder;
+use indexmap::IndexMap;
+use semel_ftl::{Ticket, Timestamp, Write};
+use semel_txn::{Proposal, Read};
+
+use super::{Found, Hold, Receipt, Store, Want, bump};
+use crate::value::{self, Value, stored_key, user_key};
+use crate::{Error, Result, limits};
+
+/// Keys read at once.
+const READ_WINDOW: usize = 16;
+
+/// The keys that a transaction may touch, if that is known beforehand.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Scope {
+    /// Stored keys. `None` stands for any.
+    pub(crate) keys: Option<smallvec::SmallVec<[Bytes; 1]>>,
+    pub(crate) writes: bool,
+}
+
+/// A key's value and expiry time.
+#[derive(Debug, Clone)]
+pub(crate) struct Item {
+    pub(crate) value: Value,
+    pub(crate) expires: Option<Timestamp>,
+}
+
+pub(crate) struct Transaction {
+    store: Rc<dyn Store>,
+    at: Timestamp,
+    /// Before the first read, the snapshot must move past what others have committed to these keys.
+    behind: Option<Scope>,
+    hold: Option<Rc<Hold>>,
+    read_only: bool,
+    reads: IndexMap<Bytes, Read, DefaultHashBuilder>,
+    writes: IndexMap<Bytes, Write, DefaultHashBuilder>,
+    scanned: bool,
+    /// The keys touched, and the bytes of those keys and of the values written.
+    size: (usize, usize),
+    /// The bytes read since the count was last reset.
+    pub(crate) bytes_read: usize,
+    /// Nothing that was read may be shown before this is durable.
+    pub(crate) ticket: Ticket,
+}
+
+impl Transaction {
+    /// A transaction at the store's own time, which holds no watermark yet.
+    pub(crate) fn new(store: Rc<dyn Store>) -> Self {
+        let (reads, writes, ticket) = Default::default();
+        Self {
+            at: store.now(),
+            store,
+            behind: None,
+            hold: None,
+            read_only: false,
+            reads,
+            writes,
+            scanned: false,
+            size: (0, 0),
+            bytes_read: 0,
+            ticket,
+        }
+    }
+
+    /// A transaction that sees every commit acknowledged so far.
+    pub(crate) async fn begin(store: Rc<dyn Store>) -> Result<Self> {
+        store.catch_up(&Scope::default()).await?;
+        let mut txn = Self::new(store);
+        txn.hold();
+        Ok(txn)
+    }
+
+    /// A transaction that only reads: at `at`, or else now.
+    pub(crate) async fn snapshot(store: Rc<dyn Store>, at: Option<Timestamp>) -> Result<Self> {
+        let mut txn = match at {
+            Some(at) => Self { at, ..Self::new(store) },
+            None => Self::begin(store).await?,
+        };
+        txn.read_only = true;
+        txn.store.fix_time(txn.at).await?;
+        txn.hold();
+        Ok(txn)
+    }
+
+    /// Holds the watermark. Once that is released, the transaction has timed out.
+    pub(crate) fn hold(&mut self) -> &Rc<Hold> {
+        self.hold.get_or_insert_with(|| Rc::new(Hold::new(self.store.clone(), self.at)))
+    }
+
+    pub(crate) fn store(&self) -> &Rc<dyn Store> {
+        &self.store
+    }
+
+    /// The snapshot's time.
+    pub(crate) fn time(&self) -> Timestamp {
+        self.at
+    }
+
+    /// About how much memory it takes.
+    pub(crate) fn held(&self) -> usize {
+        128 * self.size.0 + self.size.1
+    }
+
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.read_only
+    }
+
+    pub(crate) fn check_alive(&self) -> Result<()> {
+        if self.hold.as_ref().is_some_and(|hold| hold.at.get().is_none()) {
+            Err(Error::TimedOut)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Fixes the snapshot, if that has been put off until now.
+    pub(crate) async fn settle(&mut self) -> Result<()> {
+        if let Some(scope) = self.behind.take() {
+            self.store.catch_up(&scope).await?;
+            (self.at, self.hold) = (self.store.now(), None);
+            self.hold();
+        }
+        self.check_alive()
+    }
+
+    fn own_write(&self, key: &[u8]) -> Option<Found> {
+        let write = self.writes.get(key)?;
+        let value = write.value.clone().filter(|_| write.expires.is_none_or(|expires| expires > self.at));
+        Some(Found { value, expires: write.expires, written: Timestamp::LATEST, ..Found::default() })
+    }
+
+    async fn fetch(&self, key: &Bytes, want: Want) -> Result<Found> {
+        match self.own_write(key) {
+            Some(found) => Ok(found),
+            None => self.store.read(key, self.at, want).await,
+        }
+    }
+
+    fn note(&mut self, key: Bytes, found: &Found) -> Result<()> {
+        self.ticket = self.ticket.max(found.ticket);
+        self.bytes_read += found.value.as_ref().map_or(0, Bytes::len);
+        limits::check_reply(self.bytes_read)?;
+        if self.read_only || self.writes.contains_key(&key) || self.reads.contains_key(&key) {
+            return Ok(());
+        }
+        limits::check_request(self.size.1 + key.len(), self.size.0 + 1)?;
+        self.size = (self.size.0 + 1, self.size.1 + key.len());
+        let mut read = Read::new(key.clone(), found.fresh_until, found.value.is_some());
+        read.expires = found.expires;
+        self.reads.insert(key, read);
+        Ok(())
+    }
+
+    pub(crate) async fn read(&mut self, key: &Bytes, want: Want) -> Result<Found> {
+        let key = stored_key(key)?;
+        self.settle().await?;
+        let found = self.fetch(&key, want).await?;
+        self.note(key, &found)?;
+        Ok(found)
+    }
+
+    pub(crate) async fn read_many(&mut self, keys: &[Bytes], want: Want) -> Result<Vec<Found>> {
+        self.settle().await?;
+        let mut all = Vec::with_capacity(keys.len());
+        for keys in keys.chunks(READ_WINDOW) {
+            let keys = keys.iter().map(stored_key).collect::<Result<Vec<_>>>()?;
+            for (key, found) in
+                keys.iter().zip(try_join_all(keys.iter().map(|key| self.fetch(key, want))).await?)
+            {
+                self.note(key.clone(), &found)?;
+                all.push(found);
+            }
+        }
+        Ok(all)
+    }
+
+    pub(crate) async fn get(&mut self, key: &Bytes) -> Result<Option<Item>> {
+        self.read(key, Want::Value).await?.into_item()
+    }
+
+    /// A key's string and expiry time.
+    pub(crate) async fn get_string(&mut self, key: &Bytes) -> Result<(Option<Bytes>, Option<Timestamp>)> {
+        match self.get(key).await? {
+            Some(item) => Ok((Some(item.value.into_string()?), item.expires)),
+            None => Ok((None, None)),
+        }
+    }
+
+    pub(crate) async fn exists(&mut self, key: &Bytes) -> Result<bool> {
+        Ok(self.read(key, Want::Presence).await?.value.is_some())
+    }
+
+    /// Adds all of `writes`, or if that would break a limit none.
+    pub(crate) fn write_all(
+        &mut self,
+        writes: impl AsRef<[Write]> + IntoIterator<Item = Write>,
+    ) -> Result<()> {
+        self.check_alive()?;
+        if self.read_only && !writes.as_ref().is_empty() {
+            return Err(Error::ReadOnly("this transaction was begun that way".into()));
+        }
+        let (mut keys, mut bytes) = self.size;
+        for write in writes.as_ref() {
+            let is_new = !self.writes.contains_key(&write.key) && !self.reads.contains_key(&write.key);
+            keys += usize::from(is_new);
+            // A value's first byte is its type, which is not the user's.
+            bytes += write.value.as_ref().map_or(0, |value| value.len() - 1)
+                + if is_new { write.key.len() } else { 0 };
+        }
+        let replaced = writes
+            .as_ref()
+            .iter()
+            .filter_map(|write| self.writes.get(&write.key)?.value.as_ref())
+            .map(|value| value.len() - 1)
+            .max();
+        limits::check_request(bytes - replaced.unwrap_or(0), keys)?;
+        for write in writes {
+            let old = self.writes.insert(write.key.clone(), write);
+            bytes -= old.and_then(|old| old.value).map_or(0, |value| value.len() - 1);
+        }
+        self.size = (keys, bytes);
+        Ok(())
+    }
+
+    pub(crate) fn put(&mut self, key: &Bytes, value: &Value, expires: Option<Timestamp>) -> Result<()> {
+        self.write_all([value::put(key, value, expires)?])
+    }
+
+    pub(crate) fn delete(&mut self, key: &Bytes) -> Result<()> {
+        self.write_all([value::delete(key)?])
+    }
+
+    async fn note_scan(&mut self) -> Result<()> {
+        self.settle().await?;
+        self.hold();
+        (self.scanned, self.ticket) = (true, self.store.ticket());
+        Ok(())
+    }
+
+    /// Some keys, and the next cursor or 0. The transaction's own keys come last.
+    pub(crate) async fn scan(&mut self, cursor: u64, effort: usize) -> Result<(Vec<Bytes>, u64)> {
+        self.note_scan().await?;
+        let (mut keys, next) = self.store.scan(cursor, effort, self.at).await?;
+        keys.retain(|key| !self.writes.contains_key(key));
+        if next == 0 {
+            keys.extend(
+                self.writes
+                    .keys()
+                    .filter(|key| self.own_write(key).is_some_and(|found| found.value.is_some()))
+                    .cloned(),
+            );
+        }
+        Ok((keys.into_iter().filter_map(user_key).collect(), next))
+    }
+
+    pub(crate) async fn count(&mut self) -> Result<u64> {
+        self.note_scan().await?;
+        let mut count = self.store.count(self.at).await?;
+        for key in self.writes.keys() {
+            count += u64::from(self.own_write(key).is_some_and(|found| found.value.is_some()));
+            count -= u64::from(self.store.read(key, self.at, Want::Presence).await?.value.is_some());
+        }
+        Ok(count)
+    }
+
+    /// Makes the commit independent of what was scanned.
+    pub(crate) fn forget_scans(&mut self) {
+        self.scanned = false;
+    }
+
+    fn reads(&self) -> Proposal {
+        let mut proposal = Proposal::new(self.reads.values().cloned().collect(), Vec::new());
+        proposal.scanned_at = self.scanned.then_some(self.at);
+        proposal
+    }
+
+    /// Commits. One that wrote nothing read a snapshot, which needs no validation.
+    pub(crate) async fn commit(&mut self, has_turn: bool) -> Result<Receipt> {
+        self.check_alive()?;
+        let counters = self.store.counters();
+        if self.writes.is_empty() {
+            bump(&counters.read_only_commits);
+            return Ok(Receipt { time: self.at, ticket: self.ticket });
+        }
+        let mut proposal = self.reads();
+        proposal.writes = std::mem::take(&mut self.writes).into_values().collect();
+        let outcome = self
+            .store
+            .commit(proposal, has_turn)
+            .await
+            .map_err(|error| if error == Error::TooOld { Error::Conflict } else { error });
+        match outcome {
+            Ok(_) => bump(&counters.commits),
+            Err(Error::Conflict) => bump(&counters.conflicts),
+            Err(_) => {}
+        }
+        outcome
+    }
+}
+
+impl Found {
+    pub(crate) fn into_item(self) -> Result<Option<Item>> {
+        self.value.map(|bytes| Ok(Item { value: Value::decode(bytes)?, expires: self.expires })).transpose()
+    }
+}
+
+/// Runs `body` as a linearizable transaction, again and again until it commits. Its outcome must not be
+/// shown before the receipt is durable, and that goes for an error that depends on what it read.
+pub(crate) async fn run<T>(
+    store: &Rc<dyn Store>,
+    scope: &Scope,
+    mut body: impl AsyncFnMut(&mut Transaction) -> Result<T>,
+) -> (Result<T>, Receipt) {
+    let (mut last, mut too_old) = (Proposal::default(), 0);
+    for attempt in 0.. {
+        let turn = if attempt == 0 && store.is_sole_writer() {
+            Ok(None)
+        } else {
+            store.take_turn(scope, attempt, &last).await
+        };
+        let mut txn = Transaction::new(store.clone());
+        txn.behind = (!store.is_sole_writer()).then(|| scope.clone());
+        if attempt > 0 {
+            txn.hold();
+        }
+        let outcome = async {
+            let turn = turn?;
+            let value = body(&mut txn).await?;
+            Ok((value, txn.commit(turn.is_some()).await?))
+        };
+        match outcome.await {
+            Ok((value, receipt)) => return (Ok(value), receipt),
+            Err(Error::Conflict) if attempt < u32::MAX => last = txn.reads(),
+            Err(Error::TooOld) if too_old < 8 => too_old += 1,
+            Err(error) => return (Err(error), Receipt { time: txn.at, ticket: txn.ticket }),
+        }
+    }
+    unreachable!("the last attempt returns its error")
+}

@@ -1,0 +1,105 @@
+//! The library, from threads and from async code.
+#![allow(clippy::unwrap_used)]
+
+use std::time::Duration;
+
+use semel_kv::{AsyncDb, Batch, Db, DeviceKind, Error, FtlKind, Options, Value};
+
+fn options() -> Options {
+    Options::new().create(true).size(64 << 20).device(DeviceKind::File)
+}
+
+fn number(bytes: Option<semel_kv::Bytes>) -> i64 {
+    bytes.map_or(0, |bytes| std::str::from_utf8(&bytes).unwrap().parse().unwrap())
+}
+
+#[test]
+fn transfers_from_many_threads_keep_the_total_in_every_snapshot() {
+    for &ftl in FtlKind::KEY_VALUE {
+        let folder = tempfile::tempdir().unwrap();
+        let db = Db::open(folder.path().join("db"), options().ftl(ftl)).unwrap();
+        let transfer = |db: Db, from: u8| {
+            for to in (0..50).map(|step| (from + 1 + step % 3) % 4) {
+                let moved = db.transaction(|txn| {
+                    let (source, target) = (number(txn.get([from])?), number(txn.get([to])?));
+                    txn.put([from], (source - 1).to_string());
+                    txn.put([to], (target + 1).to_string());
+                    txn.get("count").map(number).map(|count| txn.put("count", (count + 1).to_string()))
+                });
+                let snapshot = moved.and_then(|()| db.snapshot()).unwrap();
+                assert_eq!((0..4).map(|account| number(snapshot.get([account]).unwrap())).sum::<i64>(), 0);
+            }
+        };
+        std::thread::scope(|scope| {
+            (0..4)
+                .map(|from| (db.clone(), from))
+                .for_each(|(db, from)| drop(scope.spawn(move || transfer(db, from))))
+        });
+        assert_eq!(number(db.get("count").unwrap()), 200);
+    }
+}
+
+#[test]
+fn history_and_snapshots_survive_a_reopening_and_a_second_open_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("db");
+    let db = Db::open(&path, options()).unwrap();
+    let times = [db.put(b"\xff\x00", "one").unwrap(), db.delete(b"\xff\x00").unwrap()];
+    assert!(Db::open(&path, options()).err().unwrap().to_string().contains("in use"));
+    drop(db);
+    let db = Db::open(&path, Options::new()).unwrap();
+    let changes: Vec<_> =
+        db.history(b"\xff\x00", 9).unwrap().into_iter().map(|change| (change.time, change.value)).collect();
+    assert_eq!(changes, [(times[1], None), (times[0], Some(Value::String("one".into())))]);
+    assert_eq!(db.snapshot_at(times[0]).unwrap().scan(0).unwrap(), (vec![b"\xff\x00"[..].into()], 0));
+    db.clone().close().unwrap();
+    assert_eq!(db.get("k"), Err(Error::Closed));
+}
+
+#[test]
+fn a_batch_or_a_transaction_that_fails_changes_nothing() {
+    let folder = tempfile::tempdir().unwrap();
+    let (db, mut batch) = (Db::open(folder.path().join("db"), options()).unwrap(), Batch::new());
+    batch.put("a", "1").put_expiring([0; 5000], "2", Duration::from_secs(1));
+    assert!(matches!(db.write(batch.clone()), Err(Error::Limit(_))));
+    let mut txn = db.begin().unwrap();
+    txn.write(batch);
+    assert!(txn.get("a").is_err() && txn.commit().is_err());
+    let refusal = db.transaction(|txn| {
+        txn.put("a", "1");
+        Err::<(), _>(Error::WrongType)
+    });
+    assert_eq!((refusal, db.snapshot().unwrap().count()), (Err(Error::WrongType), Ok(0)));
+}
+
+#[test]
+fn a_long_transaction_is_judged_rightly_after_the_validator_has_forgotten_its_keys() {
+    let folder = tempfile::tempdir().unwrap();
+    let db = Db::open(folder.path().join("db"), options()).unwrap();
+    let [calm, stale] = ["calm", "stale"].map(|key| {
+        let mut txn = db.begin().unwrap();
+        let seen = txn.get(key).unwrap();
+        txn.put("out", seen.unwrap_or_default());
+        txn
+    });
+    db.put("stale", "changed").unwrap();
+    let mut batch = Batch::new();
+    (0..90_000u32).for_each(|key| _ = batch.put(key.to_le_bytes(), ""));
+    db.write(batch).unwrap();
+    assert_eq!(stale.commit(), Err(Error::Conflict));
+    assert!(calm.commit().is_ok());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn async_tasks_share_a_store() {
+    let folder = tempfile::tempdir().unwrap();
+    let db = AsyncDb::open(folder.path().join("db"), options()).await.unwrap();
+    let count = async |db: AsyncDb| {
+        db.transaction(async |txn| txn.get("n").await.map(number).map(|n| txn.put("n", (n + 1).to_string())))
+            .await
+    };
+    for task in (0..20).map(|_| tokio::spawn(count(db.clone()))).collect::<Vec<_>>() {
+        task.await.unwrap().unwrap();
+    }
+    assert_eq!(db.get("n").await.unwrap().unwrap(), "20");
+}

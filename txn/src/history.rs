@@ -1,0 +1,123 @@
+//! A checker of recorded histories: it builds their dependency graph and looks for a cycle.
+//!
+//! Each write stores its transaction's number, so a read names its writer. The order of a key's writes is
+//! that of their commit timestamps. The timestamps order nothing else, so a history passes only if some
+//! serial order explains every read.
+
+use std::collections::BTreeMap;
+
+use hashbrown::HashMap;
+use semel_ftl::Timestamp;
+
+/// A transaction that committed.
+#[derive(Debug, Clone, Default)]
+pub struct Committed {
+    /// Its number, which is not 0.
+    pub id: u64,
+    /// Its commit timestamp. It matters only if it wrote.
+    pub at: Timestamp,
+    /// Each key that it read, and the number of the writer that it saw: 0 for a key never written.
+    pub reads: Vec<(u64, u64)>,
+    /// The keys that it wrote.
+    pub writes: Vec<u64>,
+}
+
+/// Why a history is not serializable.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Anomaly {
+    /// Each of these transactions must come before the next, and the last before the first.
+    Cycle(Vec<u64>),
+    /// A transaction read a write that no committed transaction made.
+    PhantomWrite {
+        /// The transaction that read.
+        reader: u64,
+        /// The number that it saw.
+        writer: u64,
+    },
+}
+
+/// Checks that a history is serializable.
+pub fn check(history: &[Committed]) -> Result<(), Anomaly> {
+    let mut writers = BTreeMap::<u64, Vec<usize>>::new();
+    for (index, txn) in history.iter().enumerate() {
+        txn.writes.iter().for_each(|&key| writers.entry(key).or_default().push(index));
+    }
+    // `before[b]` lists what must come before b.
+    let (mut before, mut places) = (vec![Vec::new(); history.len()], HashMap::new());
+    for (&key, order) in &mut writers {
+        order.sort_by_key(|&index| history[index].at);
+        order.dedup();
+        places.extend(order.iter().enumerate().map(|(place, &index)| ((key, history[index].id), place)));
+        order.windows(2).for_each(|pair| before[pair[1]].push(pair[0]));
+    }
+    for (index, txn) in history.iter().enumerate() {
+        for &(key, writer) in &txn.reads {
+            let order = writers.get(&key).map_or(&[][..], Vec::as_slice);
+            let next = match places.get(&(key, writer)) {
+                Some(&place) => {
+                    before[index].push(order[place]);
+                    place + 1
+                }
+                None if writer == 0 => 0,
+                None => return Err(Anomaly::PhantomWrite { reader: txn.id, writer }),
+            };
+            order
+                .get(next)
+                .filter(|&&overwriter| overwriter != index)
+                .inspect(|&&overwriter| before[overwriter].push(index));
+        }
+    }
+    find_cycle(&before).map_or(Ok(()), |cycle| {
+        Err(Anomaly::Cycle(cycle.into_iter().rev().map(|index| history[index].id).collect()))
+    })
+}
+
+/// A depth-first search with its own stack, since chains of dependencies run to millions.
+fn find_cycle(edges: &[Vec<usize>]) -> Option<Vec<usize>> {
+    let (mut visited, mut on_path) = (vec![false; edges.len()], vec![false; edges.len()]);
+    for start in 0..edges.len() {
+        let mut path = vec![(start, 0)];
+        while let Some((node, tried)) = path.last_mut() {
+            let (node, next) = (*node, edges[*node].get(*tried).copied());
+            *tried += 1;
+            (visited[node], on_path[node]) = (true, next.is_some());
+            match next {
+                None => path.truncate(path.len() - 1),
+                Some(next) if on_path[next] => {
+                    return Some(path.iter().map(|step| step.0).skip_while(|&node| node != next).collect());
+                }
+                Some(next) if !visited[next] => path.push((next, 0)),
+                Some(_) => {}
+            }
+        }
+    }
+    None
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn txn(id: u64, reads: &[(u64, u64)], writes: &[u64]) -> Committed {
+        Committed { id, at: Timestamp(id), reads: reads.to_vec(), writes: writes.to_vec() }
+    }
+
+    #[test]
+    fn a_serial_history_passes() {
+        assert_eq!(
+            check(&[txn(1, &[(7, 0)], &[7]), txn(2, &[(7, 1)], &[7, 8]), txn(3, &[(7, 1), (8, 0)], &[])]),
+            Ok(())
+        );
+    }
+
+    #[test]
+    fn each_classic_anomaly_is_found() {
+        let lost_update = [txn(1, &[(7, 0)], &[7]), txn(2, &[(7, 0)], &[7])];
+        let write_skew = [txn(1, &[(7, 0)], &[8]), txn(2, &[(8, 0)], &[7])];
+        let torn_read = [txn(1, &[], &[7, 8]), txn(2, &[(7, 1), (8, 0)], &[])];
+        for history in [lost_update, write_skew, torn_read] {
+            assert!(matches!(check(&history), Err(Anomaly::Cycle(ids)) if ids.len() == 2));
+        }
+        assert_eq!(check(&[txn(1, &[(7, 9)], &[])]), Err(Anomaly::PhantomWrite { reader: 1, writer: 9 }));
+    }
+}

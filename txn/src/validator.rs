@@ -1,0 +1,286 @@
+//! Optimistic validation: the thesis's algorithm 1, with two mends.
+//!
+//! A transaction takes effect at its timestamp. It passes if nothing that it read has been written since, and
+//! nobody has read or written, at or after that time, what it writes.
+//!
+//! - Passing counts as a read of each key at the commit timestamp. Without that, a write with an earlier
+//!   timestamp could still slip in between the read and the commit.
+//! - Stamps are kept for every key touched, present or not, in a bounded table. A floor stands for the keys
+//!   that have been dropped from it.
+
+use std::collections::BTreeMap;
+
+use hashbrown::HashMap;
+use semel_ftl::{Timestamp, Write};
+
+use crate::{KeyHash, Proposal};
+
+/// Keys in each of the table's two generations.
+const GENERATION_KEYS: usize = 28_000;
+
+#[derive(Debug, Clone, Copy, Default)]
+struct Stamps {
+    latest_read: Timestamp,
+    latest_committed: Timestamp,
+}
+
+impl Stamps {
+    fn max(self, other: Self) -> Self {
+        Self {
+            latest_read: self.latest_read.max(other.latest_read),
+            latest_committed: self.latest_committed.max(other.latest_committed),
+        }
+    }
+}
+
+/// The stamps of touches since the generation began, and the highest of them.
+#[derive(Debug, Default)]
+struct Generation {
+    keys: HashMap<KeyHash, Stamps>,
+    highest: Stamps,
+}
+
+/// Why a transaction cannot commit at its timestamp.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Refusal {
+    /// These reads, by index, are out of date. None are listed if a scan is.
+    Stale(Vec<usize>),
+    /// A prepared transaction writes one of its keys.
+    Blocked,
+    /// It would pass only at a timestamp after this one.
+    TooEarly(Timestamp),
+    /// The table has forgotten whether these reads are out of date. Read them again, and if they are not,
+    /// raise their freshness and ask again.
+    Unsure(Vec<usize>),
+}
+
+/// Validates the transactions of one shard.
+#[derive(Debug)]
+pub struct Validator {
+    young: Generation,
+    old: Generation,
+    floor: Stamps,
+    capacity: usize,
+    /// The timestamp of the prepared transaction that writes each key, and how many keys each one holds.
+    prepared: HashMap<KeyHash, Timestamp>,
+    prepared_at: BTreeMap<Timestamp, usize>,
+    raises_reads: bool,
+}
+
+impl Validator {
+    /// A validator that takes every key to have been read and written at `floor`.
+    pub fn new(floor: Timestamp) -> Self {
+        Self::with_capacity(floor, 2 * GENERATION_KEYS)
+    }
+
+    /// The same, remembering at most `keys` keys.
+    pub fn with_capacity(floor: Timestamp, keys: usize) -> Self {
+        Self {
+            young: Generation::default(),
+            old: Generation::default(),
+            floor: Stamps { latest_read: floor, latest_committed: floor },
+            capacity: (keys / 2).max(1),
+            prepared: HashMap::new(),
+            prepared_at: BTreeMap::new(),
+            raises_reads: true,
+        }
+    }
+
+    /// Plants the fault of algorithm 1 as printed, to show that a checker finds it.
+    #[doc(hidden)]
+    pub fn forget_reads_at_validation(&mut self) {
+        self.raises_reads = false;
+    }
+
+    /// What the table itself knows of a key.
+    fn known(&self, key: KeyHash) -> Stamps {
+        let stamps = |generation: &Generation| generation.keys.get(&key).copied().unwrap_or_default();
+        stamps(&self.young).max(stamps(&self.old))
+    }
+
+    fn touch(&mut self, key: KeyHash, stamps: Stamps) {
+        if self.young.keys.len() >= self.capacity {
+            self.floor = self.floor.max(self.old.highest);
+            std::mem::swap(&mut self.young, &mut self.old);
+            self.young.keys.clear();
+        }
+        let held = self.young.keys.entry(key).or_default();
+        *held = held.max(stamps);
+        self.young.highest = self.young.highest.max(stamps);
+    }
+
+    /// Notes a snapshot read, so that no write can land at or before it.
+    pub fn note_read(&mut self, key: KeyHash, at: Timestamp) {
+        self.touch(key, Stamps { latest_read: at, ..Stamps::default() });
+    }
+
+    /// Notes a read of every key.
+    pub fn note_scan(&mut self, at: Timestamp) {
+        self.floor.latest_read = self.floor.latest_read.max(at);
+    }
+
+    /// Notes that a key was written, or may have been.
+    pub fn note_write(&mut self, key: KeyHash, at: Timestamp) {
+        self.touch(key, Stamps { latest_committed: at, ..Stamps::default() });
+    }
+
+    /// Notes that any key may have been written up to `at`.
+    pub fn note_unknown_writes(&mut self, at: Timestamp) {
+        self.floor.latest_committed = self.floor.latest_committed.max(at);
+    }
+
+    /// The timestamp of the prepared transaction that writes `key`. A read at or after it must wait.
+    pub fn prepared(&self, key: KeyHash) -> Option<Timestamp> {
+        if self.prepared.is_empty() { None } else { self.prepared.get(&key).copied() }
+    }
+
+    /// The timestamp of the earliest prepared transaction.
+    pub fn oldest_prepared(&self) -> Option<Timestamp> {
+        self.prepared_at.keys().next().copied()
+    }
+
+    /// No write of `key`, committed or prepared, is later than this.
+    pub fn latest_write(&self, key: KeyHash) -> Timestamp {
+        self.known(key).max(self.floor).latest_committed.max(self.prepared(key).unwrap_or_default())
+    }
+
+    /// No write at all is later than this.
+    pub fn latest_write_of_any(&self) -> Timestamp {
+        let committed = self.floor.max(self.young.highest).max(self.old.highest).latest_committed;
+        committed.max(self.prepared_at.keys().next_back().copied().unwrap_or_default())
+    }
+
+    /// Says whether `proposal` can commit at `at`, and changes nothing.
+    pub fn validate(&self, proposal: &Proposal, at: Timestamp) -> Result<(), Refusal> {
+        let (mut stale, mut unsure, mut blocked) = (Vec::new(), Vec::new(), false);
+        for (index, read) in proposal.reads.iter().enumerate() {
+            let key = KeyHash::of(&read.key);
+            if self.known(key).latest_committed > read.fresh_until
+                || (read.present && read.expires.is_some_and(|expires| expires <= at))
+            {
+                stale.push(index);
+            } else if self.floor.latest_committed > read.fresh_until {
+                unsure.push(index);
+            }
+            blocked |= self.prepared(key).is_some_and(|prepared| prepared <= at);
+        }
+        if !stale.is_empty()
+            || proposal.scanned_at.is_some_and(|scanned| self.latest_write_of_any() > scanned)
+        {
+            return Err(Refusal::Stale(stale));
+        }
+        let mut bar = Timestamp::ZERO;
+        for key in proposal.writes.iter().map(|write| KeyHash::of(&write.key)) {
+            let stamps = self.known(key).max(self.floor);
+            bar = bar.max(stamps.latest_read).max(stamps.latest_committed);
+            blocked |= self.prepared(key).is_some();
+        }
+        match () {
+            () if blocked => Err(Refusal::Blocked),
+            () if at <= bar => Err(Refusal::TooEarly(bar)),
+            () if !unsure.is_empty() => Err(Refusal::Unsure(unsure)),
+            () => Ok(()),
+        }
+    }
+
+    fn note_reads(&mut self, proposal: &Proposal, at: Timestamp) {
+        if self.raises_reads {
+            proposal.reads.iter().for_each(|read| self.note_read(KeyHash::of(&read.key), at));
+            proposal.scanned_at.inspect(|_| self.note_scan(at));
+        }
+    }
+
+    /// Records a transaction that has passed and takes effect at once.
+    pub fn commit(&mut self, proposal: &Proposal, at: Timestamp) {
+        self.note_reads(proposal, at);
+        proposal.writes.iter().for_each(|write| self.note_write(KeyHash::of(&write.key), at));
+    }
+
+    /// Records a transaction that has passed, and holds its keys until [`Validator::decide`].
+    pub fn prepare(&mut self, proposal: &Proposal, at: Timestamp) {
+        self.note_reads(proposal, at);
+        for write in &proposal.writes {
+            if self.prepared.insert(KeyHash::of(&write.key), at).is_none() {
+                *self.prepared_at.entry(at).or_default() += 1;
+            }
+        }
+    }
+
+    /// Lets go of the keys of a prepared transaction.
+    pub fn decide(&mut self, writes: &[Write], at: Timestamp, committed: bool) {
+        for key in writes.iter().map(|write| KeyHash::of(&write.key)) {
+            if self.prepared(key) == Some(at) {
+                self.prepared.remove(&key);
+                if self
+                    .prepared_at
+                    .get_mut(&at)
+                    .is_some_and(|count| std::mem::replace(count, *count - 1) == 1)
+                {
+                    self.prepared_at.remove(&at);
+                }
+            }
+            if committed {
+                self.note_write(key, at);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Read;
+
+    fn txn(reads: &[(&'static str, u64)], writes: &[&'static str]) -> Proposal {
+        let reads = reads.iter().map(|&(key, at)| Read::new(key.into(), Timestamp(at), false));
+        Proposal::new(reads.collect(), writes.iter().map(|&key| Write::put(key, "v")).collect())
+    }
+
+    fn run(validator: &mut Validator, proposal: &Proposal, at: u64) -> Result<(), Refusal> {
+        validator.validate(proposal, Timestamp(at)).map(|()| validator.commit(proposal, Timestamp(at)))
+    }
+
+    #[test]
+    fn a_write_cannot_slip_between_a_read_and_its_commit() {
+        for mended in [true, false] {
+            let mut validator = Validator::new(Timestamp::ZERO);
+            validator.raises_reads = mended;
+            validator.note_read(KeyHash::of(b"K"), Timestamp(1));
+            assert_eq!(run(&mut validator, &txn(&[("K", 1)], &["J"]), 10), Ok(()));
+            assert_eq!(
+                run(&mut validator, &txn(&[], &["K"]), 5),
+                if mended { Err(Refusal::TooEarly(Timestamp(10))) } else { Ok(()) }
+            );
+        }
+    }
+
+    #[test]
+    fn a_read_of_an_absent_key_stays_protected_after_the_table_forgets_it() {
+        let mut validator = Validator::with_capacity(Timestamp::ZERO, 4);
+        validator.note_read(KeyHash::of(b"absent"), Timestamp(50));
+        assert_eq!(run(&mut validator, &txn(&[], &["written"]), 60), Ok(()));
+        (0..100u8).for_each(|index| validator.note_read(KeyHash::of(&[index]), Timestamp(1)));
+        assert!(validator.young.keys.len() + validator.old.keys.len() <= 4);
+        assert!(matches!(run(&mut validator, &txn(&[], &["absent"]), 40), Err(Refusal::TooEarly(_))));
+        assert_eq!(run(&mut validator, &txn(&[("written", 55)], &["x"]), 70), Err(Refusal::Unsure(vec![0])));
+    }
+
+    #[test]
+    fn a_prepared_write_holds_its_key_until_it_is_decided() {
+        let (mut validator, first) = (Validator::new(Timestamp::ZERO), txn(&[], &["K"]));
+        validator.prepare(&first, Timestamp(10));
+        assert_eq!(run(&mut validator, &txn(&[("K", 5)], &["J"]), 20), Err(Refusal::Blocked));
+        assert_eq!(run(&mut validator, &first, 20), Err(Refusal::Blocked));
+        validator.decide(&first.writes, Timestamp(10), false);
+        assert_eq!(validator.oldest_prepared(), None);
+        assert_eq!(run(&mut validator, &txn(&[("K", 5)], &["K"]), 20), Ok(()));
+    }
+
+    #[test]
+    fn a_scan_conflicts_with_any_later_write() {
+        let mut validator = Validator::new(Timestamp::ZERO);
+        let scan = Proposal { scanned_at: Some(Timestamp(5)), ..txn(&[], &["count"]) };
+        assert_eq!(run(&mut validator, &txn(&[], &["new"]), 7), Ok(()));
+        assert_eq!(run(&mut validator, &scan, 9), Err(Refusal::Stale(vec![])));
+    }
+}
