@@ -1,0 +1,155 @@
+//! Real kills of a real server.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use rand::{Rng, SeedableRng};
+
+use crate::harness::{FTLS, Folder, amount, server};
+use crate::wire::Client;
+
+const WRITERS: usize = 4;
+const KEYS: u64 = 500;
+
+/// For each pair of keys, the last round acknowledged and the last sent.
+type Ledger = HashMap<u64, (u64, u64)>;
+
+/// Every seventh round deletes.
+fn value(round: u64) -> Option<String> {
+    (!round.is_multiple_of(7)).then(|| {
+        format!("{round}:").repeat(if round.is_multiple_of(101) { 5000 } else { 1 + round as usize % 150 })
+    })
+}
+
+fn write_until_killed(
+    address: &str,
+    writer: usize,
+    ledger: &mut Ledger,
+    round: &mut u64,
+) -> std::io::Result<()> {
+    let mut client = Client::connect(address)?;
+    loop {
+        let rounds: Vec<_> = (*round + 1..=*round + 16).map(|round| (round * 31 % KEYS, round)).collect();
+        *round += 16;
+        let command = |&(key, round): &(u64, u64)| match value(round) {
+            Some(value) => format!("MSET a{writer}:{key} {value} b{writer}:{key} {value}"),
+            None => format!("DEL a{writer}:{key} b{writer}:{key}"),
+        };
+        rounds.iter().for_each(|&(key, round)| ledger.entry(key).or_default().1 = round);
+        let replies = client.pipeline(&rounds.iter().map(command).collect::<Vec<_>>())?;
+        assert!(replies.iter().all(|reply| !reply.starts_with('-')), "{replies:?}");
+        ledger.extend(rounds.into_iter().map(|(key, round)| (key, (round, round))));
+    }
+}
+
+/// Set `KILLS` for more than two on each FTL and device.
+#[test]
+fn kill_9_under_load_loses_nothing_and_tears_no_batch() {
+    let mut rng = rand_pcg::Pcg64Mcg::seed_from_u64(1);
+    for (ftl, device) in FTLS.into_iter().flat_map(|ftl| [(ftl, "emu"), (ftl, "file")]) {
+        let (mut process, folder) = server(&format!("--size 64MiB --ftl {ftl} --device {device}"), "");
+        let mut writers = vec![(Ledger::new(), 0); WRITERS];
+        for _ in 0..amount("KILLS", 2) {
+            let address = process.address.clone();
+            std::thread::scope(|scope| {
+                for (writer, (ledger, round)) in writers.iter_mut().enumerate() {
+                    let address = &address;
+                    scope.spawn(move || write_until_killed(address, writer, ledger, round));
+                }
+                std::thread::sleep(Duration::from_millis(rng.random_range(100..500)));
+                drop(process);
+            });
+            process = folder.serve("");
+            let mut client = process.client();
+            for (writer, (ledger, _)) in writers.iter_mut().enumerate() {
+                for (key, (acknowledged, sent)) in ledger {
+                    let pair = |round| format!("[{0} {0}]", value(round).unwrap_or("nil".into()));
+                    let found = client.ask(&format!("MGET a{writer}:{key} b{writer}:{key}"));
+                    *acknowledged = *[*acknowledged, *sent]
+                        .iter()
+                        .find(|&&round| pair(round) == found)
+                        .unwrap_or_else(|| panic!("{ftl} on {device} lost round {acknowledged}"));
+                    *sent = *acknowledged;
+                }
+            }
+        }
+        assert!(writers.iter().all(|(ledger, _)| !ledger.is_empty()));
+        process.stop();
+        folder.run("semel check image");
+    }
+}
+
+/// Set `IMAGE_MIB=256` for the full size.
+#[test]
+#[ignore = "needs redis-benchmark; tests/run runs it"]
+fn five_times_the_image_is_written_and_survives_a_kill() {
+    let mib = amount("IMAGE_MIB", 64);
+    for device in ["emu", "file"] {
+        let (process, folder) = server(&format!("--size {mib}MiB --device {device}"), "");
+        let (requests, keys) = (5 * (mib << 20) / 480, 100_000 * mib / 256);
+        let output = folder.output(&format!(
+            "redis-benchmark -p {} -t set,get -d 480 -r {keys} -P 16 -n {requests} -q",
+            process.port()
+        ));
+        assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
+        let read_all = |client: &mut Client| {
+            client.pipeline(&(0..keys).map(|key| format!("GET key:{key:012}")).collect::<Vec<_>>()).unwrap()
+        };
+        let before = read_all(&mut process.client());
+        assert!(
+            before.iter().all(|value| value != "nil") && process.client().figure("gc_collections") > 100.0
+        );
+        drop(process);
+        assert!(read_all(&mut folder.serve("").client()) == before);
+    }
+}
+
+#[test]
+#[ignore = "needs libfaketime; tests/run runs it"]
+fn after_the_wall_clock_steps_back_new_writes_still_win() {
+    for ftl in FTLS {
+        let (process, folder) = server(&format!("--size 64MiB --ftl {ftl}"), "");
+        let mut client = process.client();
+        client.expect("SET k old -> OK");
+        std::thread::sleep(Duration::from_millis(300));
+        let served = client.ask("SEMEL.NOW");
+        drop(process);
+        let library = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
+        let line = format!(
+            "env LD_PRELOAD={library} FAKETIME=-1d FAKETIME_DONT_FAKE_MONOTONIC=1 {} serve image --listen 127.0.0.1:0",
+            crate::harness::binary().display()
+        );
+        let process = folder.start(&line);
+        let mut client = process.client();
+        assert!(client.ask("TIME")[1..11] < served[..10], "the clock must have stepped back");
+        client.expect(&format!("SET k new -> OK; GET k -> new; SEMEL.GETAT k {served} -> old"));
+        drop(process);
+        folder.serve("").client().expect("GET k -> new");
+    }
+}
+
+#[test]
+#[ignore = "needs root, to mount a small tmpfs; tests/run runs it"]
+fn a_full_host_disk_gives_full_until_it_is_freed() {
+    struct Mount<'a>(&'a Folder);
+    impl Drop for Mount<'_> {
+        fn drop(&mut self) {
+            self.0.output("umount -l disk");
+        }
+    }
+    for ftl in FTLS {
+        let folder = Folder::new();
+        folder.run("mkdir disk");
+        folder.run("mount -t tmpfs -o size=60m tmpfs disk");
+        let _mount = Mount(&folder);
+        folder.write("disk/ballast", vec![1; 35 << 20]);
+        folder.run(&format!("semel format disk/image --size 128MiB --ftl {ftl}"));
+        let process = folder.start("semel serve disk/image --listen 127.0.0.1:0");
+        let (mut client, value) = (process.client(), "v".repeat(50_000));
+        let stored =
+            (0..2000).find(|key| client.ask(&format!("SET {key} {value}")).starts_with("-FULL")).unwrap();
+        client.expect(&format!("EXISTS {stored} -> 0; STRLEN 0 -> 50000; DEL 1 -> 1"));
+        std::fs::remove_file(folder.path("disk/ballast")).unwrap();
+        (stored..stored + 200).for_each(|key| client.expect(&format!("SET {key} {value} -> OK")));
+    }
+}

@@ -1,0 +1,317 @@
+//! `semel bench replay`: a trace on each FTL, as fast as it will go.
+//!
+//! The trace is streamed twice. The first pass checks it and numbers what it touches: each key, or each
+//! 4 KiB block. Whatever it reads before writing is then loaded, and the second pass is measured.
+
+use std::cell::RefCell;
+use std::path::PathBuf;
+use std::rc::Rc;
+
+use anyhow::{Context, ensure};
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use hashbrown::HashMap;
+use semel_ftl::FtlKind;
+use semel_nvme_emu::runtime::Signal;
+use semel_nvme_emu::text::format_size;
+
+use super::report::{Report, to_values};
+use super::rig::{COLUMNS, Rig, RigArgs, Row, Setup, Subject, is_value, value};
+use super::trace::{Request, Target, Trace, Verb};
+use super::workload::key_bytes;
+use crate::inspect::Mounted;
+use crate::output;
+
+const BLOCK: u64 = 4096;
+/// The size of a value where the trace gives none.
+const DEFAULT_VALUE_BYTES: u64 = 480;
+
+/// Replay a block or key-value trace on each FTL
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  semel bench replay tpcc.trace.gz --ftl mftl,sftl --report replay.html")]
+pub(super) struct Args {
+    /// MQSim's format, MSR Cambridge CSV, Twitter's cache-trace CSV, or a CSV whose header names `op`, and
+    /// `key` or `offset`; gzip too
+    trace: PathBuf,
+    /// Any of mftl, vftl, skimpy, sftl and dram [default: every FTL that suits the trace]
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    ftl: Vec<Subject>,
+    #[command(flatten)]
+    rig: RigArgs,
+}
+
+/// A key or a block that the trace touches.
+#[derive(Clone, Copy)]
+struct Object {
+    /// Its length before the trace, if it is read before it is written, and the longest that it gets.
+    initial: Option<u32>,
+    longest: u32,
+}
+
+#[derive(Default)]
+struct Survey {
+    numbers: HashMap<Target, u32>,
+    objects: Vec<Object>,
+    /// The key of each object, in a trace of keys.
+    keys: Vec<Bytes>,
+    requests: u64,
+}
+
+/// What a request touches, with each one's length.
+fn pieces(request: &Request) -> Vec<(Target, u32)> {
+    match request.target {
+        Target::Key(_) => vec![(request.target.clone(), request.size.unwrap_or(DEFAULT_VALUE_BYTES) as u32)],
+        Target::Range { disk, offset } => {
+            let blocks = offset / BLOCK..(offset + request.size.unwrap_or(BLOCK).max(1)).div_ceil(BLOCK);
+            blocks.map(|block| (Target::Range { disk, offset: block }, BLOCK as u32)).collect()
+        }
+    }
+}
+
+impl Survey {
+    fn of(mut trace: Trace) -> anyhow::Result<Self> {
+        let mut survey = Self::default();
+        while let Some(request) = trace.next()? {
+            survey.requests += 1;
+            for (target, len) in pieces(&request) {
+                let number = *survey.numbers.entry(target).or_insert(survey.objects.len() as u32) as usize;
+                if number == survey.objects.len() {
+                    // In a cache trace a read of length 0 is a miss.
+                    survey.objects.push(Object {
+                        initial: (request.verb == Verb::Get && len > 0).then_some(len),
+                        longest: len,
+                    });
+                    survey.keys.extend(if let Target::Key(key) = &request.target {
+                        Some(key.clone())
+                    } else {
+                        None
+                    });
+                    if number % (1 << 22) == 1 << 21 {
+                        super::rig::check_memory(100 * number as u64)?;
+                    }
+                }
+                survey.objects[number].longest = survey.objects[number].longest.max(len);
+            }
+        }
+        ensure!(survey.requests > 0, "it holds no requests");
+        Ok(survey)
+    }
+
+    fn key(&self, number: usize) -> Bytes {
+        self.keys.get(number).cloned().unwrap_or_else(|| Bytes::copy_from_slice(&key_bytes(number as u64)))
+    }
+
+    fn footprint(&self) -> u64 {
+        let values: u64 = self
+            .objects
+            .iter()
+            .map(|object| u64::from(object.longest) + u64::from(object.longest) / 100 + 96)
+            .sum();
+        values + 2 * self.keys.iter().map(|key| key.len() as u64).sum::<u64>()
+    }
+}
+
+/// What an object holds, and who is using it.
+#[derive(Clone, Copy, Default)]
+struct State {
+    serial: u32,
+    len: Option<u32>,
+    readers: u32,
+    writing: bool,
+}
+
+struct Replay {
+    rig: Rc<Rig>,
+    survey: Rc<Survey>,
+    states: RefCell<Vec<State>>,
+    /// The trace, and a request that waits for an earlier one to the same object.
+    trace: RefCell<(Trace, Option<(Verb, Vec<(usize, u32)>)>)>,
+    changed: Signal,
+}
+
+impl Replay {
+    async fn write(&self, number: usize, len: Option<u32>) -> anyhow::Result<()> {
+        let serial = self.states.borrow()[number].serial + 1;
+        match (&self.rig.mounted, len.map(|len| value(number as u64, serial, len as usize))) {
+            (Mounted::Blocks(disk), Some(bytes)) => disk.write(number as u64, bytes).await?,
+            (Mounted::Blocks(disk), None) => disk.trim(number as u64..number as u64 + 1).await?,
+            (Mounted::Keys(_), bytes) => {
+                drop(self.rig.apply_if(self.survey.key(number), bytes, || true).await?)
+            }
+        }
+        let state = &mut self.states.borrow_mut()[number];
+        (state.serial, state.len) = (serial, len);
+        Ok(())
+    }
+
+    async fn read(&self, number: usize) -> anyhow::Result<u32> {
+        let State { serial, len, .. } = self.states.borrow()[number];
+        let (found, flash_reads) = match &self.rig.mounted {
+            Mounted::Keys(_) => self.rig.get(&self.survey.key(number)).await?,
+            Mounted::Blocks(disk) => disk.read_counted(number as u64).await.map(|(bytes, reads)| {
+                (Some(bytes).filter(|bytes| bytes.iter().any(|&byte| byte != 0)), reads)
+            })?,
+        };
+        let is_right = found.as_ref().map(|bytes| bytes.len() as u32) == len
+            && found.is_none_or(|bytes| is_value(&bytes, number as u64, serial));
+        ensure!(is_right, "an object of the trace read back wrong");
+        Ok(flash_reads)
+    }
+
+    /// Takes the next request, once no earlier one is in its way. The inner `None` is the end.
+    fn take(&self) -> Option<anyhow::Result<Option<(Verb, Vec<(usize, u32)>)>>> {
+        let ((trace, waiting), mut states) = (&mut *self.trace.borrow_mut(), self.states.borrow_mut());
+        let mut read_next = || {
+            let Some(request) = trace.next()? else { return Ok(None) };
+            let numbered = pieces(&request)
+                .into_iter()
+                .map(|(target, len)| Some((*self.survey.numbers.get(&target)? as usize, len)));
+            Ok(Some((
+                request.verb,
+                numbered.collect::<Option<Vec<_>>>().context("the trace changed during the run")?,
+            )))
+        };
+        let (verb, objects) = match waiting.take().map_or_else(&mut read_next, |request| Ok(Some(request))) {
+            Ok(Some(request)) => request,
+            other => return Some(other),
+        };
+        if objects
+            .iter()
+            .any(|&(number, _)| states[number].writing || (verb != Verb::Get && states[number].readers > 0))
+        {
+            *waiting = Some((verb, objects));
+            return None;
+        }
+        objects.iter().for_each(|&(number, _)| {
+            if verb == Verb::Get { states[number].readers += 1 } else { states[number].writing = true }
+        });
+        Some(Ok(Some((verb, objects))))
+    }
+
+    async fn client(self: Rc<Self>) -> anyhow::Result<()> {
+        while let Some((verb, objects)) = self.changed.until_some(|| self.take()).await? {
+            let (start, mut flash_reads) = (self.rig.handle.now(), 0);
+            for some in objects.chunks(256) {
+                match verb {
+                    Verb::Get => {
+                        flash_reads += try_join_all(some.iter().map(|&(number, _)| self.read(number)))
+                            .await?
+                            .iter()
+                            .sum::<u32>()
+                    }
+                    _ => drop(
+                        try_join_all(
+                            some.iter()
+                                .map(|&(number, len)| self.write(number, (verb == Verb::Put).then_some(len))),
+                        )
+                        .await?,
+                    ),
+                }
+            }
+            for &(number, _) in &objects {
+                let state = &mut self.states.borrow_mut()[number];
+                (state.readers, state.writing) = (state.readers.saturating_sub(1), false);
+            }
+            self.changed.notify();
+            if verb != Verb::Get {
+                self.rig.sync().await?;
+            }
+            self.rig.charge_dram().await;
+            if verb == Verb::Get {
+                self.rig.count_get(start, flash_reads)
+            } else {
+                self.rig.count_put(start)
+            }
+            self.rig.charge_cache_hit(start).await;
+        }
+        Ok(())
+    }
+}
+
+fn measure(
+    setup: &Setup,
+    subject: Subject,
+    survey: &Rc<Survey>,
+    trace: Trace,
+    seed: u64,
+) -> anyhow::Result<Row> {
+    let (runtime, count) = (setup.runtime()?, survey.objects.len());
+    runtime.block_on(async {
+        let rig = setup.mount(&runtime.handle(), subject, count as u64, seed).await?;
+        let replay = Rc::new(Replay {
+            rig: rig.clone(),
+            survey: survey.clone(),
+            states: vec![State::default(); count].into(),
+            trace: (trace, None).into(),
+            changed: Signal::default(),
+        });
+        rig.set_timed(false);
+        for (number, object) in
+            survey.objects.iter().enumerate().filter(|(_, object)| object.initial.is_some())
+        {
+            replay.write(number, object.initial).await?;
+        }
+        rig.settle().await?;
+        rig.set_timed(true);
+        let lap = rig.start_lap();
+        rig.run_clients(setup.depth, |_| replay.clone().client()).await?;
+        Ok(rig.finish_lap(lap, "trace".into(), count as u64))
+    })
+}
+
+pub(super) fn run(args: &Args, seed: u64) -> anyhow::Result<Report> {
+    let name = args.trace.display().to_string();
+    // A pipe can be read only once, so it is kept in a file.
+    let mut spool = None;
+    if std::fs::metadata(&args.trace).is_ok_and(|found| !found.is_file() && !found.is_dir()) {
+        std::io::copy(&mut std::fs::File::open(&args.trace)?, spool.insert(tempfile::NamedTempFile::new()?))?;
+    }
+    let open = || {
+        Trace::open(spool.as_ref().map_or(&args.trace, |spool| spool.path())).with_context(|| name.clone())
+    };
+    let (format, survey) = (open()?.format(), Rc::new(Survey::of(open()?).with_context(|| name.clone())?));
+    let suitable = if survey.keys.is_empty() { FtlKind::ALL } else { FtlKind::KEY_VALUE };
+    let subjects = if args.ftl.is_empty() {
+        suitable.iter().map(|&kind| Subject(Some(kind))).collect()
+    } else {
+        args.ftl.clone()
+    };
+    let setup = args.rig.setup((2 * survey.footprint()).max(512 << 20), Default::default())?;
+    for kind in subjects.iter().filter_map(|subject| subject.0) {
+        ensure!(suitable.contains(&kind), "{name} is a trace of keys, and sftl stores blocks");
+        let (needs, holds) = (survey.footprint(), setup.capacity(kind)?);
+        ensure!(
+            needs <= holds,
+            "the trace is too large for the device: it needs {}, and {kind} holds {}; raise --size",
+            format_size(needs),
+            format_size(holds)
+        );
+    }
+    let (bar, mut rows) = (output::progress(Some(subjects.len() as u64)), Vec::new());
+    for subject in subjects {
+        bar.set_message(subject.to_string());
+        rows.push(measure(&setup, subject, &survey, open()?, seed).with_context(|| subject.to_string())?);
+        bar.inc(1);
+    }
+    let (results, mut settings) = (to_values(&rows)?, serde_json::to_value(&setup)?);
+    (settings["trace"], settings["format"], settings["requests"]) =
+        (name.clone().into(), format.into(), survey.requests.into());
+    let method = "Requests start in the trace's order, as fast as the depth allows; arrival times are not used. The device starts empty but for what is read first.";
+    Ok(Report {
+        title: format!(
+            "{name}: {} requests ({format}), depth {}, on {}",
+            survey.requests,
+            setup.depth,
+            format_size(setup.size_bytes)
+        ),
+        notes: vec![setup.note(), method.into()],
+        plots: super::compare::plots(&results, "ftl"),
+        columns: COLUMNS
+            .iter()
+            .map(|&column| if column.1 == "workload" { ("gets %", "get_percent", 1) } else { column })
+            .collect(),
+        settings,
+        results,
+        ..Report::default()
+    })
+}

@@ -1,0 +1,22 @@
+//! The `semel` command: arguments, output, workloads and experiments. As a library it has no stable
+//! interface; to embed the store, use `semel-kv`.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `cli` | The list of commands |
+//! | `format`, `inspect`, `serve` | Making, looking at and serving an image |
+//! | `torture` | Power cuts and flash faults against a model |
+//! | `bench` | The experiments and their reports |
+//! | `output`, `signals` | Tables, JSON and progress; SIGINT and SIGTERM |
+
+mod bench;
+mod cli;
+mod format;
+mod inspect;
+mod output;
+mod serve;
+mod signals;
+mod torture;
+
+#[doc(hidden)]
+pub use cli::main;

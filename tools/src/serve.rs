@@ -1,0 +1,168 @@
+//! `semel serve`: flags and the config file, which has a key for each flag.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use semel_kv::Options;
+use semel_kv::server::{Server, Stop};
+use semel_nvme_emu::text::{self, parse_duration, parse_size};
+use serde::{Deserialize, Deserializer};
+
+use crate::{output, signals};
+
+/// Serve an image to Redis clients
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  semel serve --create ssd.img\n  semel serve data.img --listen 0.0.0.0:6379 --password-file secret --retain 10m"
+)]
+pub(crate) struct Args {
+    /// The image
+    image: PathBuf,
+    /// A TOML file with any of these options, such as `cache = "1GiB"`; flags win over it
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum Timing {
+    Real,
+    Off,
+}
+
+#[derive(clap::Args, Deserialize, Default)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+struct Settings {
+    /// Format the image with the defaults if it is missing
+    #[arg(long)]
+    create: bool,
+    /// Where to listen; port 0 takes any free one [default: 127.0.0.1:6379]
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+    #[serde(deserialize_with = "address")]
+    listen: Option<SocketAddr>,
+    /// How long old versions stay readable, space allowing [default: 60s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    #[serde(deserialize_with = "duration")]
+    retain: Option<Duration>,
+    /// Memory for cached values [default: 64MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    #[serde(deserialize_with = "size")]
+    cache: Option<u64>,
+    /// Whether an emulated SSD takes as long as its profile says [default: real]
+    #[arg(long)]
+    #[serde(deserialize_with = "timing")]
+    timing: Option<Timing>,
+    /// How long a partly filled page waits for more writes [default: 0]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    #[serde(deserialize_with = "duration", alias = "pack_delay")]
+    pack_delay: Option<Duration>,
+    /// A file whose first line is the password that clients must give
+    #[arg(long, value_name = "FILE")]
+    #[serde(alias = "password_file")]
+    password_file: Option<PathBuf>,
+    /// Listen beyond loopback even without a password
+    #[arg(long)]
+    insecure: bool,
+    /// Where to serve Prometheus metrics
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+    #[serde(deserialize_with = "address")]
+    metrics: Option<SocketAddr>,
+    /// How long an open SEMEL.BEGIN may be idle [default: 30s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    #[serde(deserialize_with = "duration", alias = "txn_timeout")]
+    txn_timeout: Option<Duration>,
+    /// How many connections to serve at once [default: 10000]
+    #[arg(long, value_name = "N")]
+    #[serde(alias = "max_clients")]
+    max_clients: Option<usize>,
+}
+
+pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, String> {
+    // Of a name's addresses, the IPv4 one is where clients will look first.
+    let found =
+        text.trim().to_socket_addrs().ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or_else(|| format!("{text:?} is not an address such as 127.0.0.1:6379"))
+}
+
+/// Reads a config value with the parser of its flag.
+fn like_flag<'de, D: Deserializer<'de>, T, E: std::fmt::Display>(
+    from: D,
+    parse: impl Fn(&str) -> Result<T, E>,
+) -> Result<Option<T>, D::Error> {
+    let value = toml::Value::deserialize(from)?;
+    parse(&value.as_str().map_or_else(|| value.to_string(), str::to_owned))
+        .map(Some)
+        .map_err(serde::de::Error::custom)
+}
+
+fn address<'de, D: Deserializer<'de>>(from: D) -> Result<Option<SocketAddr>, D::Error> {
+    like_flag(from, parse_address)
+}
+
+fn duration<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Duration>, D::Error> {
+    like_flag(from, parse_duration)
+}
+
+fn size<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u64>, D::Error> {
+    like_flag(from, parse_size)
+}
+
+fn timing<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Timing>, D::Error> {
+    like_flag(from, |text| {
+        clap::ValueEnum::from_str(text.trim(), true).map_err(|_| format!("{text:?} is not real or off"))
+    })
+}
+
+/// The first line of a password file.
+pub(crate) fn read_password(path: &Path) -> anyhow::Result<String> {
+    let text = text::read_settings(path).with_context(|| format!("password file {}", path.display()))?;
+    text.lines()
+        .next()
+        .filter(|line| !line.is_empty())
+        .map(str::to_owned)
+        .ok_or_else(|| anyhow!("password file {}: its first line is empty", path.display()))
+}
+
+fn read_config(path: &Path) -> anyhow::Result<Settings> {
+    let read =
+        || text::parse_toml::<Settings>(&text::read_settings(path)?).map_err(|message| anyhow!(message));
+    let mut settings = read().with_context(|| format!("config {}", path.display()))?;
+    settings.password_file = settings.password_file.map(|file| path.with_file_name("").join(file));
+    Ok(settings)
+}
+
+/// Applies a setting if there is one.
+fn with<B, T>(builder: B, value: Option<T>, set: impl FnOnce(B, T) -> B) -> B {
+    match value {
+        Some(value) => set(builder, value),
+        None => builder,
+    }
+}
+
+pub(crate) fn run(Args { image, config, settings: flags }: Args) -> anyhow::Result<()> {
+    let file = config.as_deref().map(read_config).transpose()?.unwrap_or_default();
+    let mut options = Options::new()
+        .create(flags.create || file.create)
+        .timing(flags.timing.or(file.timing) != Some(Timing::Off));
+    options = with(options, flags.retain.or(file.retain), Options::retain);
+    options = with(options, flags.cache.or(file.cache), Options::cache);
+    options = with(options, flags.pack_delay.or(file.pack_delay), Options::pack_delay);
+    let mut server = Server::new(image, options).insecure(flags.insecure || file.insecure);
+    server = with(server, flags.listen.or(file.listen), Server::listen);
+    server = with(server, flags.metrics.or(file.metrics), Server::metrics);
+    server = with(server, flags.txn_timeout.or(file.txn_timeout), Server::transaction_timeout);
+    server = with(server, flags.max_clients.or(file.max_clients), Server::max_clients);
+    server = with(
+        server,
+        flags.password_file.or(file.password_file).as_deref().map(read_password).transpose()?,
+        Server::password,
+    );
+    let stop = Stop::new();
+    let trigger = stop.clone();
+    signals::on_stop(move || trigger.trigger())?;
+    // Clients can be served whether or not anyone reads this.
+    Ok(server.run(&stop, |address| drop(output::print(&format!("ready on {address}\n"))))?)
+}

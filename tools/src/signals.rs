@@ -1,0 +1,25 @@
+//! Signals.
+
+use nix::sys::signal::{SigSet, Signal};
+
+/// Calls `stop` from another thread at the first SIGINT or SIGTERM, and exits at the second. Call it before
+/// any other thread starts, so that they all leave these signals alone.
+pub(crate) fn on_stop(stop: impl FnOnce() + Send + 'static) -> anyhow::Result<()> {
+    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
+    signals.thread_block()?;
+    std::thread::Builder::new().name("signals".into()).spawn(move || {
+        if signals.wait().is_ok() {
+            std::thread::spawn(stop);
+        }
+        if signals.wait().is_ok() {
+            std::process::exit(1);
+        }
+    })?;
+    Ok(())
+}
+
+/// Makes a write past `ulimit -f` an error instead of the end of the process.
+pub(crate) fn ignore_file_size_limit() {
+    // Blocking a valid signal cannot fail.
+    let _ = SigSet::from(Signal::SIGXFSZ).thread_block();
+}

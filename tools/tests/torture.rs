@@ -1,0 +1,31 @@
+//! A short seeded slice of `semel torture`, and proof that it catches what it looks for.
+#![allow(clippy::unwrap_used)]
+
+fn torture(flags: &str) -> (bool, serde_json::Value) {
+    let output = std::process::Command::new(env!("CARGO_BIN_EXE_semel"))
+        .args(["torture", "--json"])
+        .args(flags.split(' '))
+        .output()
+        .unwrap();
+    (output.status.success(), serde_json::from_slice(&output.stdout).unwrap())
+}
+
+#[test]
+fn no_ftl_loses_anything() {
+    let (passed, report) = torture("--seeds 32");
+    assert!(passed && report["violations"] == 0 && report["cuts"].as_u64() > Some(2000), "{report}");
+}
+
+#[test]
+fn each_planted_bug_is_caught_on_every_ftl_and_its_seed_replays() {
+    for bug in ["ack-before-flush", "erase-before-durable", "drop-tombstone-early"] {
+        for ftl in ["mftl", "skimpy", "vftl", "sftl"] {
+            let (passed, report) = torture(&format!("--plant {bug} --ftl {ftl} --seeds 60"));
+            assert!(!passed, "{bug} went unnoticed on {ftl}");
+            let failure = &report["failures"][0];
+            let (_, again) =
+                torture(failure["replay"].as_str().unwrap().trim_start_matches("semel torture "));
+            assert_eq!(again["failures"][0], *failure);
+        }
+    }
+}
