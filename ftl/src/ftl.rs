@@ -102,7 +102,7 @@ impl Ftl {
     }
 
     /// Up to `limit` durable versions of a key, newest first, back to the one in force at the watermark.
-    /// The values stop after 64 MiB, and the list with them.
+    /// The list stops at 16,384 versions, or once the values reach 64 MiB.
     pub async fn history(&self, key: &[u8], limit: usize) -> Result<Vec<Lookup>> {
         let versions = self.store.history(key, limit, true).await?;
         self.durable(versions.iter().map(|found| found.ticket).max().unwrap_or_default()).await?;

@@ -226,3 +226,52 @@ fn skimpy_bounds_its_reads_and_its_memory() {
         assert!(worst <= 16 && absent < 0.2 && bytes < 3.4);
     });
 }
+
+#[test]
+fn writes_resume_once_the_watermark_may_pass_the_history_that_filled_the_device() {
+    on_every_ftl(&small(), 2 << 20, async |rig| {
+        let ftl = rig.mount().await;
+        ftl.limit_watermark(Timestamp::ZERO);
+        let mut index = 0;
+        while write(rig, &ftl, Write::put(key(index % 50), value(index, 300))).await.is_ok() {
+            index += 1;
+        }
+        let now = rig.next().time;
+        ftl.limit_watermark(now);
+        ftl.advance_watermark(now);
+        assert_eq!(write(rig, &ftl, Write::put(key(0), value(0, 300))).await, Ok(()));
+    });
+}
+
+#[test]
+fn recent_tombstones_that_hide_nothing_neither_fill_the_device_nor_keep_gc_busy() {
+    on_every_ftl(&small(), 2 << 20, async |rig| {
+        let ftl = rig.mount().await;
+        for index in 0..30_000 {
+            let change = if (5000..7000).contains(&index) {
+                Write::delete(key(index))
+            } else {
+                Write::put(key(index * 7 % 1500), value(index, 300))
+            };
+            write(rig, &ftl, change).await.unwrap();
+        }
+        rig.handle.sleep(std::time::Duration::from_secs(10)).await;
+        let written = ftl.stats().pages_written;
+        rig.handle.sleep(std::time::Duration::from_secs(10)).await;
+        assert_eq!(ftl.stats().pages_written, written);
+    });
+}
+
+#[test]
+fn empty_buckets_do_not_count_as_keys() {
+    let mut format = Format::new(FtlKind::Skimpy);
+    format.skimpy.keys_per_bucket = 1;
+    with_drive(format, &small(), 8 << 20, async |rig| {
+        let ftl = rig.mount().await;
+        for index in 0..1000 {
+            write(rig, &ftl, Write::put(key(index), "v")).await.unwrap();
+        }
+        ftl.settle().await.unwrap();
+        assert_eq!(ftl.stats().keys, 1000);
+    });
+}

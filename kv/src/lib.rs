@@ -4,6 +4,7 @@
 //! |---|---|
 //! | [`Db`], [`AsyncDb`] | The store as a library |
 //! | [`server`] | The same store behind the Redis protocol |
+//! | [`cluster`] | The same store across replicated shards |
 //! | `store` | Milana: snapshots, transactions and their retries |
 //! | `commands`, `resp` | Redis's commands and its wire format |
 //!
@@ -26,6 +27,7 @@
 //! # Ok::<_, Box<dyn std::error::Error>>(())
 //! ```
 
+pub mod cluster;
 mod commands;
 mod db;
 mod error;

@@ -41,6 +41,26 @@ impl Listener {
         bind().map_err(|error| Error::Io(format!("cannot listen on {address}: {error}")))
     }
 
+    /// Binds an address that anyone on the network may reach only if `may_expose`.
+    pub(crate) fn bind_guarded(handle: &Handle, address: SocketAddr, may_expose: bool) -> Result<Self> {
+        if !address.ip().to_canonical().is_loopback() && !may_expose {
+            return Err(Error::invalid(format!(
+                "refusing to listen on {address}, beyond loopback, without a password; pass --password-file, or --insecure"
+            )));
+        }
+        Self::bind(handle, address)
+    }
+
+    /// The same for an address that is told to peers.
+    pub(crate) fn bind_peer(handle: &Handle, address: SocketAddr, may_expose: bool) -> Result<Self> {
+        if address.ip().is_unspecified() {
+            return Err(Error::invalid(format!(
+                "peers cannot connect to {address}; give this machine's own address"
+            )));
+        }
+        Self::bind_guarded(handle, address, may_expose)
+    }
+
     /// The next connection. A failure, such as running out of descriptors, is logged and waited out.
     pub(crate) async fn accept(&self) -> (Stream, SocketAddr) {
         loop {

@@ -1,6 +1,7 @@
 //! How to open an image.
 
 use std::path::Path;
+use std::rc::Rc;
 use std::time::Duration;
 
 use semel_ftl::{Format, Ftl, FtlKind};
@@ -8,6 +9,7 @@ use semel_nvme_emu::Profile;
 use semel_nvme_emu::image::{DeviceKind, Image};
 use semel_nvme_emu::runtime::Handle;
 
+use crate::store::{Local, Store};
 use crate::{Error, Result};
 
 /// How to open an image, and how to make one if it is missing.
@@ -122,14 +124,34 @@ impl Options {
             let open = if self.mount.read_only { Image::open_read_only } else { Image::open };
             open(handle, path).map_err(|error| Error::Io(error.to_string()))?
         };
-        image.emulator.as_ref().inspect(|emulator| emulator.set_timed(false));
         Ok(image)
     }
 
     /// Mounts at full speed, and only then lets an emulator keep time.
-    pub(crate) async fn mount(&self, handle: &Handle, path: &Path, image: &Image) -> Result<Ftl> {
+    pub(crate) async fn mount(&self, handle: &Handle, image: &Image) -> Result<Ftl, semel_ftl::Error> {
+        image.emulator.as_ref().inspect(|emulator| emulator.set_timed(false));
         let mounted = Ftl::mount(handle, image.device.clone(), &self.mount).await;
         image.emulator.as_ref().inspect(|emulator| emulator.set_timed(self.timing));
-        mounted.map_err(|error| Error::Io(format!("{}: {error}", path.display())))
+        mounted
+    }
+
+    /// Mounts an image as a store of its own.
+    pub(crate) async fn standalone(
+        &self,
+        handle: &Handle,
+        path: &Path,
+        image: &Image,
+    ) -> Result<Rc<dyn Store>> {
+        let ftl = self
+            .mount(handle, image)
+            .await
+            .map_err(|error| Error::Io(format!("{}: {error}", path.display())))?;
+        if !self.mount.read_only && crate::cluster::is_cluster_image(&ftl).await {
+            return Err(Error::invalid(format!(
+                "{} belongs to a cluster; serve it with --etcd",
+                path.display()
+            )));
+        }
+        Ok(Local::new(handle, ftl, self.retain))
     }
 }

@@ -2,11 +2,15 @@
 //! `SEMEL` names another binary to test, such as a release build.
 #![cfg(test)]
 
+mod backups;
 mod cli;
 mod clients;
+mod cluster;
 mod crashes;
+mod devices;
 mod differential;
 mod harness;
 mod limits;
+mod mounts;
 mod transactions;
 mod wire;

@@ -246,3 +246,22 @@ fn contended_transactions_with_crashes_among_them_are_serializable() {
         println!("{ftl}: {} transactions committed of {}", history.len(), ids.into_inner());
     }
 }
+
+#[test]
+fn commands_over_many_keys_finish_whatever_expires_or_is_read_again() {
+    let (process, _folder) = server("--size 256MiB --device file", "");
+    let mut client = process.client();
+    client
+        .pipeline(&(0..20_000).map(|key| format!("SET {key} v PX {}", 1 + 2 * key)).collect::<Vec<_>>())
+        .unwrap();
+    assert!(
+        client
+            .ask(&(0..20_000).fold("DEL".to_owned(), |line, key| line + &format!(" {key}")))
+            .parse::<u32>()
+            .unwrap()
+            > 5000
+    );
+    client.ask(&format!("HSET h big {} small s", "x".repeat(1 << 20)));
+    let lines: Vec<_> = ["MULTI"].into_iter().chain(["HGET h small"; 600]).chain(["EXEC"]).collect();
+    assert!(client.pipeline(&lines).unwrap()[601].starts_with("[s s"));
+}

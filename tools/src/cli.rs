@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::{bench, format, inspect, serve, torture};
+use crate::{bench, cluster, dump, format, inspect, mount, serve, torture};
 
 /// A multi-version flash translation layer, with a transactional key-value store on top.
 #[derive(Parser)]
@@ -23,6 +23,10 @@ enum Command {
     Serve(Box<serve::Args>),
     Info(inspect::InfoArgs),
     Check(inspect::CheckArgs),
+    Mount(mount::Args),
+    Dump(dump::DumpArgs),
+    Load(dump::LoadArgs),
+    Cluster(cluster::Args),
     Torture(torture::Args),
     Bench(Box<bench::Args>),
     /// Print a completion script for a shell
@@ -55,7 +59,10 @@ pub fn main() -> ExitCode {
     } else {
         tracing::Level::WARN
     });
-    if !matches!(cli.command, Command::Torture(_)) || cli.log.is_some() {
+    // Simulated faults are not worth a word.
+    let is_simulation = matches!(&cli.command, Command::Torture(_) | Command::Bench(_))
+        || matches!(&cli.command, Command::Cluster(args) if args.is_simulation());
+    if !is_simulation || cli.log.is_some() {
         tracing_subscriber::fmt()
             .with_writer(std::io::stderr)
             .with_max_level(level)
@@ -69,6 +76,10 @@ pub fn main() -> ExitCode {
         Command::Serve(args) => serve::run(*args),
         Command::Info(args) => inspect::info(&args),
         Command::Check(args) => inspect::check(&args),
+        Command::Mount(args) => mount::run(&args),
+        Command::Dump(args) => dump::dump(&args),
+        Command::Load(args) => dump::load(&args),
+        Command::Cluster(args) => cluster::run(&args),
         Command::Torture(args) => torture::run(&args),
         Command::Bench(args) => bench::run(&args),
         Command::Completions { shell } => {

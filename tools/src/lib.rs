@@ -5,15 +5,22 @@
 //! |---|---|
 //! | `cli` | The list of commands |
 //! | `format`, `inspect`, `serve` | Making, looking at and serving an image |
+//! | `mount`, `dump`, `cluster` | FUSE, backups, and running a cluster |
 //! | `torture` | Power cuts and flash faults against a model |
 //! | `bench` | The experiments and their reports |
 //! | `output`, `signals` | Tables, JSON and progress; SIGINT and SIGTERM |
 
 mod bench;
 mod cli;
+mod client;
+mod cluster;
+mod dump;
 mod format;
+mod gzip;
 mod inspect;
+mod mount;
 mod output;
+mod parallel;
 mod serve;
 mod signals;
 mod torture;

@@ -6,10 +6,12 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use semel_kv::Options;
-use semel_kv::server::{Server, Stop};
+use semel_kv::cluster::Cluster;
+use semel_kv::server::Server;
 use semel_nvme_emu::text::{self, parse_duration, parse_size};
 use serde::{Deserialize, Deserializer};
 
+use crate::cli::Misuse;
 use crate::{output, signals};
 
 /// Serve an image to Redis clients
@@ -78,6 +80,17 @@ struct Settings {
     #[arg(long, value_name = "N")]
     #[serde(alias = "max_clients")]
     max_clients: Option<usize>,
+    /// Join the cluster in this etcd; several URLs may be parted by commas
+    #[arg(long, value_name = "URL", help_heading = "Cluster")]
+    etcd: Option<String>,
+    /// Where the other nodes and Rust clients reach this one
+    #[arg(long, value_name = "ADDR", value_parser = parse_address, help_heading = "Cluster")]
+    #[serde(deserialize_with = "address")]
+    peer: Option<SocketAddr>,
+    /// Memory for the hot keys of any shard, under Kairos's leases [default: 0]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, help_heading = "Cluster")]
+    #[serde(deserialize_with = "size", alias = "lease_cache")]
+    lease_cache: Option<u64>,
 }
 
 pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, String> {
@@ -160,9 +173,14 @@ pub(crate) fn run(Args { image, config, settings: flags }: Args) -> anyhow::Resu
         flags.password_file.or(file.password_file).as_deref().map(read_password).transpose()?,
         Server::password,
     );
-    let stop = Stop::new();
-    let trigger = stop.clone();
-    signals::on_stop(move || trigger.trigger())?;
+    match (flags.etcd.or(file.etcd), flags.peer.or(file.peer), flags.lease_cache.or(file.lease_cache)) {
+        (Some(etcd), Some(peer), cache) => {
+            server = server.cluster(Cluster::new(etcd).cache(cache.unwrap_or(0)), peer)
+        }
+        (None, None, None) => {}
+        _ => return Err(Misuse("a cluster node needs both --etcd and --peer".into()).into()),
+    }
+    let stop = signals::stop()?;
     // Clients can be served whether or not anyone reads this.
     Ok(server.run(&stop, |address| drop(output::print(&format!("ready on {address}\n"))))?)
 }

@@ -18,6 +18,13 @@ pub(crate) fn on_stop(stop: impl FnOnce() + Send + 'static) -> anyhow::Result<()
     Ok(())
 }
 
+/// A stop that the first SIGINT or SIGTERM triggers. It must be made before any other thread starts.
+pub(crate) fn stop() -> anyhow::Result<semel_kv::server::Stop> {
+    let stop = semel_kv::server::Stop::new();
+    let trigger = stop.clone();
+    on_stop(move || trigger.trigger()).map(|()| stop)
+}
+
 /// Makes a write past `ulimit -f` an error instead of the end of the process.
 pub(crate) fn ignore_file_size_limit() {
     // Blocking a valid signal cannot fail.

@@ -4,16 +4,24 @@ use std::cell::Cell;
 
 use semel_ftl::Timestamp;
 
-/// Hands out timestamps. After the wall clock steps back it creeps forward until that has caught up.
+/// Hands out timestamps. After the wall clock steps back by up to a second, it stands still until that has
+/// caught up. After a longer step it runs a sixteenth slow instead, so that keys still expire.
 #[derive(Debug, Default)]
 pub struct Clock {
     last: Cell<Timestamp>,
+    last_wall_ns: Cell<Option<u64>>,
 }
 
 impl Clock {
     /// A time for reading: at or after everything handed out or observed.
     pub fn now(&self, wall_ns: u64) -> Timestamp {
-        self.observe(Timestamp(wall_ns));
+        let elapsed = wall_ns.saturating_sub(self.last_wall_ns.replace(Some(wall_ns)).unwrap_or(wall_ns));
+        let is_far_ahead = self.last.get().0.saturating_sub(wall_ns) > 1_000_000_000;
+        self.observe(Timestamp(if is_far_ahead {
+            self.last.get().0.saturating_add(elapsed - elapsed / 16)
+        } else {
+            wall_ns
+        }));
         self.last.get()
     }
 
@@ -26,5 +34,18 @@ impl Clock {
     /// Moves up to a time that was seen elsewhere.
     pub fn observe(&self, time: Timestamp) {
         self.last.set(self.last.get().max(time));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn time_goes_on_after_the_wall_clock_steps_back() {
+        let (clock, hour) = (Clock::default(), 3_600_000_000_000);
+        let before = clock.next(2 * hour);
+        assert!(clock.next(hour) > before);
+        assert_eq!(clock.now(hour + 1600).0, before.0 + 1501);
     }
 }

@@ -1,10 +1,13 @@
-//! Milana's transactions as logic. Time and messages go in and decisions come out; nothing here waits.
+//! Milana and Kairos as logic. Time and messages go in and decisions come out; nothing here waits.
 //!
 //! | Item | Job |
 //! |---|---|
 //! | [`Validator`] | Optimistic validation, the thesis's algorithm 1 |
 //! | [`Clock`] | Timestamps that never step back |
 //! | [`Watermark`] | How far GC may go, from the retention time and the live snapshots |
+//! | [`outcome`], [`Table`] | Two-phase commit, and the merge at a failover |
+//! | [`Rates`], [`RateSketch`] | The ideal lease, and the hot keys that get one |
+//! | [`ShardedValidator`] | Validation away from the primaries |
 //! | [`history`] | A checker of recorded histories |
 //!
 //! ```
@@ -21,11 +24,21 @@
 
 mod clock;
 pub mod history;
+mod hot_keys;
+mod lease;
 mod proposal;
+mod sharded;
+mod table;
+mod two_phase;
 mod validator;
 mod watermark;
 
 pub use clock::Clock;
+pub use hot_keys::RateSketch;
+pub use lease::{MAX_LEASE, Rates, monte_carlo};
 pub use proposal::{KeyHash, Proposal, Read};
+pub use sharded::{Grant, ShardedValidator};
+pub use table::Table;
+pub use two_phase::{Epoch, Record, ShardId, Status, outcome};
 pub use validator::{Refusal, Validator};
 pub use watermark::Watermark;

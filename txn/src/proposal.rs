@@ -23,6 +23,8 @@ pub struct Read {
     pub key: Bytes,
     /// What was read is known to have been current at this time.
     pub fresh_until: Timestamp,
+    /// When what was read had been written, or zero.
+    pub written: Timestamp,
     /// Whether it had a value.
     pub present: bool,
     /// When that value expires.
@@ -32,7 +34,7 @@ pub struct Read {
 impl Read {
     /// A read at `at` of a value that does not expire, or of none.
     pub fn new(key: Bytes, at: Timestamp, present: bool) -> Self {
-        Self { key, fresh_until: at, present, expires: None }
+        Self { key, fresh_until: at, written: Timestamp::ZERO, present, expires: None }
     }
 }
 

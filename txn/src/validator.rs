@@ -41,7 +41,7 @@ struct Generation {
 }
 
 /// Why a transaction cannot commit at its timestamp.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Refusal {
     /// These reads, by index, are out of date. None are listed if a scan is.
     Stale(Vec<usize>),

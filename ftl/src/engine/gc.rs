@@ -21,8 +21,8 @@ struct Memory {
     aborted: bool,
     /// How far the fresh stream was when nothing was worth collecting.
     resting_at: Option<u64>,
-    /// The bytes written, the watermark and the demand when a lap last failed.
-    exhausted_at: Option<(u64, Timestamp, i64)>,
+    /// How things stood, the watermark and the demand when a writer was last refused.
+    exhausted_at: Option<([u64; 3], Timestamp, i64)>,
     turns: u64,
 }
 
@@ -55,7 +55,7 @@ impl<I: Index> Engine<I> {
         outcome.inspect_err(|error| self.log.refuse_writes(error)).ok();
     }
 
-    /// Collects one segment if that is called for, and says whether it did.
+    /// Collects one segment if that is called for, and says whether to go on.
     async fn step(&self, memory: &mut Memory) -> Result<bool> {
         let (log, room) = (&self.log, &self.room);
         if room.has(room.demand.get()) {
@@ -81,26 +81,27 @@ impl<I: Index> Engine<I> {
         if demand > 0 && (victim.is_none() || !self.could_free(demand, memory)) {
             victim = self.last_resort(demand, memory).await?;
             if victim.is_none() && !room.has(demand) {
-                memory.exhausted_at = Some((log.stats().user_bytes, log.watermark(), demand));
+                memory.exhausted_at = Some((self.standing(), log.watermark(), demand));
                 (memory.fruitless, memory.best) = (0, i64::MIN);
                 room.refuse();
             }
         }
         let Some(victim) = victim else { return Ok(false) };
-        let before = log.stats().moved_bytes;
+        let before = log.tail(StreamId::Moved);
         memory.aborted = match self.collect(victim).await {
             Err(Error::Full) => true,
             other => other.map(|()| false)?,
         };
-        memory.stalled =
-            memory.aborted || log.stats().moved_bytes - before > log.layout.segment_capacity() / 8 * 7;
+        let (written, size) = (log.tail(StreamId::Moved) - before, log.layout.segment_bytes());
+        memory.stalled = memory.aborted || written > size / 8 * 7;
         let spare = room.spare() + log.room_in_open(StreamId::Moved) as i64;
         if spare > memory.best.saturating_add(room.segments(1) / 4) {
             (memory.fruitless, memory.best) = (0, spare);
         } else {
             memory.fruitless += 1;
         }
-        Ok(!memory.aborted)
+        // With nobody waiting, a collection that gained nothing is the last for now, unless it is part of a lap.
+        Ok(!memory.aborted && (written < size / 32 * 31 || demand > 0 || room.debt() > room.segments(1)))
     }
 
     /// History may take half of the space that live data leaves, and less each time GC stalls.
@@ -115,6 +116,27 @@ impl<I: Index> Engine<I> {
         }
     }
 
+    /// Figures that change whenever a refused write might be worth another try.
+    fn standing(&self) -> [u64; 3] {
+        let costs = self
+            .log
+            .space()
+            .iter()
+            .filter(|(_, segment)| self.log.is_collectable(segment))
+            .map(|(_, segment)| self.cost(segment))
+            .sum();
+        [self.log.stats().user_bytes, self.log.space().total(Need::History), costs]
+    }
+
+    /// About how many bytes collecting a segment would write. A tombstone that hides nothing is moved all the
+    /// same until the watermark has passed it.
+    fn cost(&self, segment: &Segment) -> u64 {
+        let (bytes, newest) = segment.tombstones;
+        let is_unripe = !I::LINKED && I::DELETE_RESERVE > 0 && newest > self.log.watermark();
+        self.index.cost(segment)
+            + if is_unripe { bytes.saturating_sub(segment.bytes(Need::Tombstone)) } else { 0 }
+    }
+
     /// Whether going on might yet make `demand` bytes spare.
     fn could_free(&self, demand: i64, memory: &Memory) -> bool {
         let (log, room, space) = (&self.log, &self.room, self.log.space());
@@ -122,9 +144,9 @@ impl<I: Index> Engine<I> {
         let collectable = space.iter().filter(|(_, segment)| log.is_collectable(segment));
         let garbage: i64 = collectable.map(|(_, segment)| (room.segments(1) - needed(segment)).max(0)).sum();
         let tried = memory.exhausted_at.is_some_and(|(written, watermark, failed)| {
-            written == log.stats().user_bytes
+            written == self.standing()
                 && failed <= demand
-                && (watermark == log.watermark() || !self.has_expiries.get())
+                && (watermark == log.watermark() || !I::LINKED || !self.has_expiries.get())
         });
         (room.spare() + 2 * room.debt() + garbage >= demand || self.index.may_overcount())
             && memory.fruitless < 2 * log.reserved_segments()
@@ -163,11 +185,11 @@ impl<I: Index> Engine<I> {
         }
         // After a collection ran out of room, only a victim whose cost is certain will do.
         let affordable = candidates.filter(|(_, segment)| {
-            !memory.aborted || segment.serial.stream() == StreamId::Moved || self.index.cost(segment) == 0
+            !memory.aborted || segment.serial.stream() == StreamId::Moved || self.cost(segment) == 0
         });
         let (cheapest, segment) =
-            affordable.clone().min_by_key(|(_, segment)| (self.index.cost(segment), segment.born))?;
-        let cost = self.index.cost(segment) as i64;
+            affordable.clone().min_by_key(|(_, segment)| (self.cost(segment), segment.born))?;
+        let cost = self.cost(segment) as i64;
         let gain = room.segments(1) - cost - self.log.layout.collection_overhead() as i64;
         // Packed chains lose their stale records only by being moved, and a lap moves them all.
         let can_lap =

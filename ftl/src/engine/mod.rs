@@ -27,7 +27,7 @@ use crate::{
 
 /// Writers wait while this much is on its way to the device.
 const MAX_BACKLOG_BYTES: u64 = 8 << 20;
-const MAX_HISTORY_BYTES: usize = 64 << 20;
+pub(crate) const MAX_HISTORY_BYTES: usize = 64 << 20;
 
 pub(crate) struct Engine<I> {
     pub(crate) log: Rc<Log>,
@@ -249,7 +249,7 @@ impl<I: Index> Engine<I> {
             return Err(Error::Corrupt);
         }
         let (mut reader, mut versions, mut bytes) = (self.log.reader(), Vec::new(), 0);
-        let limit = if with_values { limit.min(MAX_HISTORY_BYTES / 1024) } else { limit };
+        let limit = if with_values { limit.min(MAX_HISTORY_BYTES / 4096) } else { limit };
         for record in self.index.versions(&mut reader, key, limit, with_values).await? {
             let is_base = record.meta.version.time <= self.log.watermark();
             // A delete behind the watermark says no more than its absence would, and GC may drop it.

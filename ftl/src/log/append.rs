@@ -99,9 +99,7 @@ impl Log {
         let (segment, offset) = self.find_room(stream, draft)?;
         stream.entries.push(offset, &draft.meta, draft.key, draft.value.len());
         self.write_record(stream, draft, offset);
-        if draft.meta.kind != Kind::Marker {
-            self.raise_horizon(draft.meta.version.time);
-        }
+        self.observe(segment, &draft.meta, draft.footprint());
         match id {
             StreamId::Fresh if draft.meta.kind == Kind::Value && !draft.meta.damaged => {
                 self.cache.borrow_mut().insert(self.place(self.serial(stream), offset), &stream.scratch);

@@ -167,6 +167,18 @@ impl Log {
         self.space.borrow_mut().remove(self.layout.segment_of(loc), need, bytes);
     }
 
+    /// Takes note of a record that has been appended or recovered.
+    fn observe(&self, segment: SegmentId, meta: &Meta, footprint: u64) {
+        if meta.kind != Kind::Marker {
+            self.raise_horizon(meta.version.time);
+        }
+        if meta.kind == Kind::Tombstone {
+            let mut space = self.space.borrow_mut();
+            let (bytes, newest) = &mut space.get_mut(segment).tombstones;
+            (*bytes, *newest) = (*bytes + footprint, meta.version.time.max(*newest));
+        }
+    }
+
     pub(crate) fn watermark(&self) -> Timestamp {
         self.watermark.get()
     }

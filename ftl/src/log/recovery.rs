@@ -15,7 +15,7 @@ use super::page::{Header, STAMP_BITS, Serial, TRAILER};
 use super::scan::Splitter;
 use super::summary::{Entry, State};
 use super::superblock::Void;
-use super::{Kind, Log, Segment, Status, StreamId};
+use super::{Log, Segment, Status, StreamId};
 use crate::error::Result;
 use crate::{Error, Timestamp};
 
@@ -282,9 +282,7 @@ impl Log {
         while let Some(listings) = listed.try_next().await? {
             for listing in listings {
                 for entry in listing.entries().collect::<Vec<_>>().iter().rev() {
-                    if entry.meta.kind != Kind::Marker {
-                        self.raise_horizon(entry.meta.version.time);
-                    }
+                    self.observe(listing.segment, &entry.meta, entry.footprint());
                     replay(entry);
                 }
             }

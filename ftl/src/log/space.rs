@@ -4,6 +4,7 @@ use bitvec::prelude::{BitVec, Lsb0};
 
 use super::layout::{Layout, SegmentId};
 use super::page::{Serial, StreamId};
+use crate::Timestamp;
 
 /// Why a record is still needed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -34,6 +35,8 @@ pub(crate) struct Segment {
     /// The stamp of its first page, or thereabouts.
     pub(crate) born: u64,
     pub(crate) wear: u32,
+    /// The footprint of all its tombstones, and the time of the newest.
+    pub(crate) tombstones: (u64, Timestamp),
     bytes: [u64; 3],
     /// The records counted as live.
     records: u64,
@@ -67,6 +70,7 @@ impl Space {
             serial: Serial(0),
             born: 0,
             wear: 0,
+            tombstones: Default::default(),
             bytes: [0; 3],
             records: 0,
             end_page: 0,
@@ -158,7 +162,8 @@ impl Space {
     pub(super) fn adopt(&mut self, id: SegmentId, status: Status, serial: Serial, born: u64, end_page: u32) {
         self.set_status(id, status);
         let segment = self.get_mut(id);
-        (segment.serial, segment.born, segment.end_page) = (serial, born, end_page);
+        (segment.serial, segment.born, segment.end_page, segment.tombstones) =
+            (serial, born, end_page, Default::default());
     }
 
     /// A bit for each segment that is in use and passes `counts`.

@@ -176,7 +176,12 @@ impl Index for Mftl {
                 .collect()
         };
         let mut records = Vec::with_capacity(mappings.len());
+        let mut bytes = 0;
         for mapping in mappings {
+            if with_values && bytes >= crate::engine::MAX_HISTORY_BYTES {
+                break;
+            }
+            bytes += mapping.slot.len();
             reader.refresh();
             records.push(self.load(reader, key, mapping, with_values).await?);
         }

@@ -66,6 +66,8 @@ pub(crate) struct Skimpy {
     mounted_at: Cell<Timestamp>,
     /// Counts attempts to write.
     activity: Cell<u64>,
+    /// The bytes that the last packing to fail needed.
+    lacked: Cell<u64>,
     pass_cursor: Cell<u32>,
     wake: Signal,
 }
@@ -162,6 +164,11 @@ impl Skimpy {
     }
 }
 
+/// Why a record in a chain is needed. An empty bucket's marker is no key, and only hides the chain before it.
+fn need(meta: &Meta) -> Need {
+    if meta.kind == Kind::Marker { Need::Tombstone } else { Need::Live }
+}
+
 /// Empty buckets may take a sixteenth of the device.
 fn max_buckets(log: &Log) -> u64 {
     (log.layout.segment_bytes() * u64::from(log.layout.segments) / 16 / 64).min(1 << 31)
@@ -200,6 +207,7 @@ impl Index for Skimpy {
             next_end: Cell::new(Timestamp::LATEST),
             mounted_at: Cell::default(),
             activity: Cell::new(0),
+            lacked: Cell::new(0),
             pass_cursor: Cell::new(0),
             wake: Signal::default(),
         }
@@ -247,7 +255,7 @@ impl Index for Skimpy {
             self.note_end(&entry.meta);
         }
         buckets.set(id, bucket);
-        self.log.retain(entry.loc, Need::Live, entry.footprint());
+        self.log.retain(entry.loc, need(&entry.meta), entry.footprint());
     }
 
     fn finish_replay(&self, _seen: Seen) {
@@ -397,7 +405,11 @@ impl Index for Skimpy {
             heads.push(buckets.get(id).head);
             cursor = next;
         }
-        let found = try_join_all(heads.into_iter().map(|head| self.list_bucket(head, at))).await?;
+        let list = async |head| match self.list_bucket(head, at).await {
+            Err(crate::Error::Corrupt) if self.log.options.salvage => Ok(Vec::new()),
+            other => other,
+        };
+        let found = try_join_all(heads.into_iter().map(list)).await?;
         Ok((found.into_iter().flatten().collect(), cursor))
     }
 
@@ -413,7 +425,9 @@ impl Index for Skimpy {
         let keys = u64::from(self.options.keys_per_bucket);
         match segment.serial.stream() {
             StreamId::Fresh => keys * (segment.bytes(Need::Live) + segment.bytes(Need::History)),
-            StreamId::Moved => segment.bytes(Need::Live) + 2 * segment.bytes(Need::History),
+            StreamId::Moved => {
+                segment.bytes(Need::Live) + segment.bytes(Need::Tombstone) + 2 * segment.bytes(Need::History)
+            }
         }
     }
 

@@ -6,12 +6,12 @@
 
 use futures_util::future::try_join_all;
 
-use super::Skimpy;
 use super::buckets::{Bucket, BucketId, Buckets};
 use super::chain::{self, Link};
 use super::links::{Links, Prior};
+use super::{Skimpy, need};
 use crate::error::Result;
-use crate::log::{Draft, Kind, Loc, Meta, Need, Record, SegmentId, StreamId};
+use crate::log::{Draft, Kind, Loc, Meta, Record, SegmentId, StreamId};
 use crate::{Error, PlantedBug, Timestamp};
 
 /// GC copies at most this many versions of one key. Past that the watermark moves up.
@@ -105,6 +105,7 @@ impl Skimpy {
             if !self.room.has(floor)
                 || overflow > u64::from(self.log.space().free()) * self.log.layout.segment_capacity()
             {
+                self.lacked.set(overflow);
                 return Err(Error::Full);
             }
             self.install(plan)?;
@@ -211,7 +212,7 @@ impl Skimpy {
         self.runs.borrow_mut().end(plan.id);
         let mut cache = self.cache.borrow_mut();
         for link in &plan.chain {
-            log.discard(link.record.loc, Need::Live, link.footprint);
+            log.discard(link.record.loc, need(&link.record.meta), link.footprint);
             if plan.needed_until > log.watermark() {
                 self.history.borrow_mut().push(log, link.record.loc, link.footprint, plan.needed_until, ());
             }
@@ -246,7 +247,7 @@ impl Skimpy {
                     ..draft
                 };
                 links.next = log.append(StreamId::Moved, &draft)?;
-                log.retain(links.next, Need::Live, draft.footprint());
+                log.retain(links.next, need(&draft.meta), draft.footprint());
                 Ok::<_, Error>(links.next)
             };
             if mine.is_empty() {

@@ -70,7 +70,11 @@ impl Skimpy {
         self.room.pace().await?;
         let jobs = choose();
         match self.pack(&jobs, floor).await {
-            Err(Error::Full) => self.room.wait(|| floor + self.room.segments(1)).await.map(|()| true),
+            Err(Error::Full) => self
+                .room
+                .wait(|| floor + self.room.segments(1) + self.lacked.get() as i64)
+                .await
+                .map(|()| true),
             other => other.map(|()| !jobs.is_empty()),
         }
     }
@@ -224,7 +228,8 @@ impl Skimpy {
             if left.is_empty() {
                 return Ok(());
             }
-            let certain = packed && self.log.space().total(crate::log::Need::History) == 0;
+            let is_known = !self.log.predates_mount(victim) || self.mounted_at.get() <= self.log.watermark();
+            let certain = packed && is_known && self.log.space().total(crate::log::Need::History) == 0;
             self.pack(&jobs, if certain { i64::MIN / 2 } else { self.room.segments(3) / 2 }).await?;
             sweep.vacated.extend(jobs.iter().map(|&(id, purpose)| {
                 (id, if let Purpose::Vacate(_, until) = purpose { until } else { Timestamp::ZERO })

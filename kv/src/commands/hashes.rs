@@ -9,7 +9,7 @@ use super::keys::{Filter, cursor};
 use super::{Args, Outcome, add, float, integer, is, name, wrong_arity};
 use crate::resp::{Reply, parse_integer};
 use crate::store::{Item, Transaction};
-use crate::{Error, Result, Value, limits};
+use crate::{Error, Result, Value};
 
 #[derive(Default)]
 struct Hash {
@@ -70,9 +70,10 @@ pub(super) async fn get(txn: &mut Transaction, args: Args<'_>) -> Outcome {
 
 pub(super) async fn get_many(txn: &mut Transaction, args: Args<'_>) -> Outcome {
     let hash = load(txn, args).await?;
-    txn.bytes_read +=
-        args[2..].iter().filter_map(|field| hash.fields.get(field)).map(Bytes::len).sum::<usize>();
-    limits::check_reply(txn.bytes_read)?;
+    txn.set_bytes_read(
+        txn.bytes_read()
+            + args[2..].iter().filter_map(|field| hash.fields.get(field)).map(Bytes::len).sum::<usize>(),
+    )?;
     Ok(Reply::array(args[2..].iter().map(|field| hash.fields.get(field).cloned())))
 }
 

@@ -160,9 +160,9 @@ pub(super) async fn scan(txn: &mut Transaction, args: Args<'_>) -> Outcome {
     if let Some(kind) = filter.kind {
         let mut of_kind = Vec::new();
         for key in found {
-            let before = txn.bytes_read;
+            let before = txn.bytes_read();
             of_kind.extend(txn.get(&key).await?.filter(|item| is(kind, item.value.type_name())).map(|_| key));
-            txn.bytes_read = before;
+            txn.set_bytes_read(before)?;
         }
         found = of_kind;
     }

@@ -9,7 +9,7 @@ use semel_ftl::{Stats, Timestamp};
 
 use super::worker::{Remote, Worker};
 use super::{Batch, Change, Db, owned};
-use crate::store::{self, Found, Local, Scope, Store, Transaction, Want};
+use crate::store::{self, Found, Scope, Store, Transaction, Want};
 use crate::value::{Entry, stored_key};
 use crate::{Error, Options, Result, time};
 
@@ -36,10 +36,16 @@ impl AsyncDb {
         let path = path.as_ref().to_owned();
         let open = async move |handle| {
             let image = options.open_image(&handle, &path).await?;
-            Ok(Local::new(&handle, options.mount(&handle, &path, &image).await?, options.retain)
-                as Rc<dyn Store>)
+            options.standalone(&handle, &path, &image).await
         };
         Worker::start(open).await.map(|worker| Self { worker })
+    }
+
+    /// See [`Db::connect`].
+    pub async fn connect(cluster: crate::cluster::Cluster) -> Result<Self> {
+        Worker::start(async move |handle| Ok(cluster.connect(&handle).await?.0))
+            .await
+            .map(|worker| Self { worker })
     }
 
     /// The same store for code that blocks.
@@ -106,6 +112,14 @@ impl AsyncDb {
     pub async fn snapshot_at(&self, time: Timestamp) -> Result<AsyncSnapshot> {
         self.worker
             .open(async move |store| Transaction::snapshot(store, Some(time)).await)
+            .await
+            .map(|(remote, time)| AsyncSnapshot { remote, time })
+    }
+
+    /// See [`Db::snapshot_within`].
+    pub async fn snapshot_within(&self, age: std::time::Duration) -> Result<AsyncSnapshot> {
+        self.worker
+            .open(async move |store| Ok(Transaction::recent(store, age)))
             .await
             .map(|(remote, time)| AsyncSnapshot { remote, time })
     }
@@ -253,7 +267,10 @@ impl AsyncTransaction {
     pub(super) async fn conclude<T, E: From<Error>>(self, outcome: Result<T, E>) -> Option<Result<T, E>> {
         match outcome {
             _ if self.lost => None,
-            Err(error) => Some(Err(error)),
+            // A stale value from the cache may be what the body tripped over.
+            Err(error) => (self.remote.call(Error::Closed, async |txn| txn.confirm().await).await
+                != Err(Error::Conflict))
+            .then_some(Err(error)),
             Ok(value) => match self.commit().await {
                 Err(Error::Conflict) => None,
                 committed => Some(committed.map(|_| value).map_err(E::from)),

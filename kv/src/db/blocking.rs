@@ -23,6 +23,13 @@ impl Db {
         block_on(AsyncDb::open(path, options)).map(Self)
     }
 
+    /// Connects to a cluster. [`Db::get`] and [`Db::snapshot`] see every acknowledged write. A transaction that
+    /// only reads is serializable and sees this client's own writes, but may miss those that other clients made
+    /// within the skew of their clocks.
+    pub fn connect(cluster: crate::cluster::Cluster) -> Result<Self> {
+        block_on(AsyncDb::connect(cluster)).map(Self)
+    }
+
     /// The same store for async code.
     pub fn to_async(&self) -> AsyncDb {
         self.0.clone()
@@ -61,6 +68,12 @@ impl Db {
     /// The store as it was at `time`, or [`Error::TooOld`].
     pub fn snapshot_at(&self, time: Timestamp) -> Result<Snapshot> {
         block_on(self.0.snapshot_at(time)).map(Snapshot)
+    }
+
+    /// The store as it was at most `age` ago, and never more than a second. With a cluster and a cache, reading
+    /// hot keys from it takes no message at all.
+    pub fn snapshot_within(&self, age: std::time::Duration) -> Result<Snapshot> {
+        block_on(self.0.snapshot_within(age)).map(Snapshot)
     }
 
     /// Begins a transaction for the caller to commit. [`Db::transaction`] also retries.

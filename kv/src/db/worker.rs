@@ -138,8 +138,8 @@ impl Remote {
         let (reply, outcome) = oneshot::channel();
         let step: Step = Box::new(move |txn| {
             Box::pin(async move {
-                txn.bytes_read = 0;
                 let outcome = step(txn).await;
+                txn.forget_bytes_read();
                 let durable = txn.store().durable(txn.ticket).await;
                 drop(reply.send(durable.and(outcome)));
             })

@@ -41,6 +41,27 @@ impl Reply {
         Self::Map(pairs.into_iter().map(|(key, value)| (key.into(), value.into())).collect())
     }
 
+    /// About the bytes that it takes.
+    pub(crate) fn size(&self) -> usize {
+        16 + match self {
+            Self::Bulk(bytes) => bytes.len(),
+            Self::Array(items) => items.iter().map(Self::size).sum(),
+            Self::Map(pairs) => pairs.iter().map(|(key, value)| key.size() + value.size()).sum(),
+            _ => 0,
+        }
+    }
+
+    /// A copy that holds on to no larger buffer.
+    pub(crate) fn detached(self) -> Self {
+        match self {
+            Self::Bulk(bytes) if !bytes.is_unique() || bytes.len() < 1 << 16 => {
+                Self::Bulk(Bytes::copy_from_slice(&bytes))
+            }
+            Self::Array(items) => Self::Array(items.into_iter().map(Self::detached).collect()),
+            other => other,
+        }
+    }
+
     pub(crate) fn encode(&self, protocol: Protocol, out: &mut Vec<u8>) {
         fn line(out: &mut Vec<u8>, mark: u8, text: &[u8]) {
             out.push(mark);

@@ -15,6 +15,7 @@ use semel_nvme_emu::runtime::yield_now;
 
 use super::Shared;
 use super::session::Session;
+use crate::limits;
 use crate::net::Stream;
 use crate::resp::{Parser, Reply, Request};
 
@@ -22,8 +23,9 @@ use crate::resp::{Parser, Reply, Request};
 const UNSENT_BYTES: usize = 8 << 20;
 /// Reading goes on meanwhile, for clients that send a whole pipeline first, up to this many bytes.
 const UNREAD_BYTES: usize = 32 << 20;
-/// Past this much in all connections together, one that holds over [`MODEST_BYTES`] is closed.
+/// Past this much in all connections together, the one that holds most is closed.
 const TOTAL_BYTES: usize = 1 << 30;
+/// A connection keeps buffers of up to this size while it is idle.
 const MODEST_BYTES: usize = 256 << 10;
 /// Commands in one turn.
 const TURN: usize = 512;
@@ -67,7 +69,7 @@ pub(super) async fn serve(shared: Rc<Shared>, stream: Stream, peer: SocketAddr) 
         sent: 0,
         provisional,
         charged: 0,
-        large_values: false,
+        large_values: true,
     };
     match connection.run().await {
         Ok(()) => {
@@ -128,8 +130,10 @@ impl Connection {
             if self.shared.state.stopping.get() && !more {
                 return Poll::Ready(Ok(waited));
             }
-            if self.input.is_empty() && self.charged > MODEST_BYTES {
-                self.input = BytesMut::new();
+            if self.charged > MODEST_BYTES || self.session.client.evicted.get() {
+                if self.input.is_empty() {
+                    self.input = BytesMut::new();
+                }
                 self.charge()?;
             }
             self.session.client.sleep(cx.waker());
@@ -145,15 +149,25 @@ impl Connection {
             &self.shared.state.buffered,
         );
         total.set(total.get() + held - self.charged);
-        let grew = held > std::mem::replace(&mut self.charged, held);
-        if grew && total.get() > TOTAL_BYTES && held > MODEST_BYTES {
-            tracing::warn!(
-                "closing the connection from {}: clients hold over 1 GiB of buffers",
-                self.session.client.peer
-            );
-            return Err(io::ErrorKind::OutOfMemory.into());
+        self.charged = held;
+        self.session.client.held.set(held);
+        if total.get() > TOTAL_BYTES {
+            let clients = self.shared.state.clients.borrow();
+            let staying = || clients.values().filter(|client| !client.evicted.get());
+            if staying().map(|client| client.held.get()).sum::<usize>() > TOTAL_BYTES
+                && let Some(largest) = staying().max_by_key(|client| {
+                    (client.id != self.session.client.id || held > limits::REQUEST_BYTES, client.held.get())
+                })
+            {
+                tracing::warn!(
+                    "closing the connection from {}: clients hold over 1 GiB of buffers",
+                    largest.peer
+                );
+                largest.evicted.set(true);
+                largest.wake();
+            }
         }
-        Ok(())
+        if self.session.client.evicted.get() { Err(io::ErrorKind::OutOfMemory.into()) } else { Ok(()) }
     }
 
     /// Parses until `count` requests are at hand.

@@ -30,9 +30,11 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use semel_nvme_emu::runtime::{Handle, Instant, Runtime, Signal};
 use tokio::sync::watch;
 
+use crate::cluster::{self, Cluster};
 use crate::net::Listener;
-use crate::store::{Local, Store, bump};
-use crate::{Error, Options, Result};
+use crate::store::{Store, bump};
+use crate::{Options, Result};
+pub(crate) use handshake::is_same_secret;
 
 /// How long a stop waits for clients to take their last replies.
 const DRAIN: Duration = Duration::from_secs(3);
@@ -67,6 +69,7 @@ pub struct Server {
     listen: SocketAddr,
     metrics: Option<SocketAddr>,
     password: Option<String>,
+    cluster: Option<(Cluster, SocketAddr)>,
     insecure: bool,
     transaction_timeout: Duration,
     max_clients: usize,
@@ -81,6 +84,7 @@ impl Server {
             listen: ([127, 0, 0, 1], 6379).into(),
             metrics: None,
             password: None,
+            cluster: None,
             insecure: false,
             transaction_timeout: Duration::from_secs(30),
             max_clients: 10_000,
@@ -123,6 +127,12 @@ impl Server {
         Self { max_clients, ..self }
     }
 
+    /// Joins a cluster, as a replica or a spare. The other nodes reach this one at `peer`, with the same password.
+    #[must_use]
+    pub fn cluster(self, cluster: Cluster, peer: SocketAddr) -> Self {
+        Self { cluster: Some((cluster, peer)), ..self }
+    }
+
     /// Serves on the calling thread until `stop` is triggered or a client sends `SHUTDOWN`. Calls `ready`
     /// with its address once it answers.
     pub fn run(self, stop: &Stop, ready: impl FnOnce(SocketAddr)) -> Result<()> {
@@ -134,24 +144,28 @@ impl Server {
         runtime.block_on(self.serve(runtime.handle(), stop.clone(), ready))
     }
 
-    fn bind(&self, handle: &Handle, address: SocketAddr) -> Result<Listener> {
-        if !address.ip().to_canonical().is_loopback() && self.password.is_none() && !self.insecure {
-            return Err(Error::invalid(format!(
-                "refusing to listen on {address}, beyond loopback, without a password; pass --password-file, or --insecure"
-            )));
-        }
-        Listener::bind(handle, address)
-    }
-
     async fn serve(self, handle: Handle, stop: Stop, ready: impl FnOnce(SocketAddr)) -> Result<()> {
-        let listener = self.bind(&handle, self.listen)?;
+        let may_expose = self.password.is_some() || self.insecure;
+        let listener = Listener::bind_guarded(&handle, self.listen, may_expose)?;
         let metrics = self.metrics.map(|address| Listener::bind(&handle, address)).transpose()?;
-        let image = self.options.open_image(&handle, &self.image).await?;
-        let format = semel_ftl::read_format(image.device.clone())
-            .await
-            .map_err(|error| Error::Io(format!("{}: {error}", self.image.display())))?;
-        let store: Rc<dyn Store> =
-            Local::new(&handle, self.options.mount(&handle, &self.image, &image).await?, self.options.retain);
+        let (store, image) = match self.cluster.clone() {
+            Some((cluster, peer)) => {
+                let cluster = self.password.iter().fold(cluster, Cluster::password);
+                cluster::join(
+                    &handle,
+                    &cluster,
+                    (listener.address, Listener::bind_peer(&handle, peer, may_expose)?),
+                    &self.image,
+                    &self.options,
+                )
+                .await?
+            }
+            None => {
+                let image = self.options.open_image(&handle, &self.image).await?;
+                (self.options.standalone(&handle, &self.image, &image).await?, image)
+            }
+        };
+        let format = semel_ftl::read_format(image.device.clone()).await?;
         let stats = store.stats();
         tracing::info!(
             "mounted {:?}: {} on {}, about {} keys, in {:.0?}",

@@ -30,6 +30,9 @@ pub(super) struct Client {
     /// Its name, its library's name, and that library's version.
     pub(super) labels: RefCell<[String; 3]>,
     pub(super) last_command: Cell<&'static str>,
+    /// The bytes that it holds, and whether it must go to make room.
+    pub(super) held: Cell<usize>,
+    pub(super) evicted: Cell<bool>,
     waker: RefCell<Option<Waker>>,
 }
 
@@ -79,6 +82,8 @@ impl Session {
             protocol: Cell::default(),
             labels: RefCell::default(),
             last_command: "NULL".into(),
+            held: Cell::new(0),
+            evicted: Cell::new(false),
             waker: RefCell::default(),
         });
         shared.state.clients.borrow_mut().insert(id, client.clone());
@@ -230,23 +235,27 @@ impl Session {
         (reply, Ticket::default())
     }
 
-    /// FLUSHDB by itself, in as many transactions as it takes. A key written meanwhile may stay.
+    /// FLUSHDB by itself, in as many transactions as it takes, while a single node's other writers wait.
     async fn flush(&self, args: Args<'_>) -> Answer {
-        let mut cursor = 0;
-        loop {
-            let step = async |txn: &mut store::Transaction| {
-                commands::flush_some(txn, args, cursor).await.inspect(|_| txn.forget_scans())
-            };
-            match store::run(&self.shared.store, &Scope { keys: None, writes: true }, step).await {
-                (Ok(next @ 1..), _) => cursor = next,
-                (outcome, receipt) => {
-                    return (
-                        outcome.map(|_| Reply::OK).into(),
-                        receipt.ticket.max(self.shared.store.ticket()),
-                    );
+        let (store, mut cursor) = (&self.shared.store, 0);
+        let flush = async {
+            let _turn = store
+                .take_turn(&Scope { keys: None, writes: true }, store::ALONE, &Default::default())
+                .await?;
+            loop {
+                let mut txn = store::Transaction::begin(store.clone()).await?;
+                let next = commands::flush_some(&mut txn, args, cursor).await;
+                txn.forget_scans();
+                let committed = if next.is_ok() { txn.commit(true).await.and(next) } else { next };
+                match committed {
+                    Ok(0) => return Ok(Reply::OK),
+                    Ok(next) => cursor = next,
+                    Err(Error::Conflict | Error::TooOld) => store::back_off(&**store, store::ALONE).await,
+                    Err(error) => return Err(error),
                 }
             }
-        }
+        };
+        (flush.await.into(), store.ticket())
     }
 
     async fn control(&mut self, control: Control, args: Args<'_>) -> Result<Answer> {

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use semel_ftl::{Ticket, Timestamp};
-use semel_nvme_emu::runtime::{Instant, Task};
+use semel_nvme_emu::runtime::{Instant, Task, yield_now};
 
 use super::session::{Answer, Session, empty_scope, widen};
 use crate::commands::{Action, Args, Command, Control, Keys, integer, is, syntax_error};
@@ -140,16 +140,23 @@ impl Session {
             if !watch.is_unchanged(txn).await? {
                 return Ok(None);
             }
-            let mut replies = Vec::with_capacity(multi.commands.len());
+            let (mut replies, mut size, mut work) = (Vec::with_capacity(multi.commands.len()), 0, 0);
             for (command, args) in &multi.commands {
-                replies.push(match command.action {
+                let reply = match command.action {
                     Action::Control(_) => Reply::Nil,
                     // As in Redis, a command that is wrong fails alone. Anything else undoes the whole.
                     Action::Read(handler) | Action::Write(handler) => match handler(txn, args).await {
                         Err(error @ (Error::Invalid(_) | Error::WrongType)) => error.into(),
                         other => other?,
                     },
-                });
+                };
+                (work, size) = (work + 1000 + txn.bytes_read() - size, size + reply.size());
+                txn.set_bytes_read(size)?;
+                replies.push(reply.detached());
+                if work > 1 << 20 {
+                    work = 0;
+                    yield_now().await;
+                }
             }
             Ok(Some(replies))
         };
@@ -199,7 +206,6 @@ impl Session {
         let postpone =
             || deadline.set(self.shared.store.handle().now() + self.shared.config.transaction_timeout);
         postpone();
-        txn.bytes_read = 0;
         let outcome = match (txn.check_alive(), command.action) {
             (Err(timed_out), _) => Err(timed_out),
             (_, Action::Write(_)) if txn.is_read_only() => {
@@ -211,6 +217,7 @@ impl Session {
             _ => handler(txn, &detach(args)).await,
         };
         postpone();
+        txn.forget_bytes_read();
         (outcome.into(), txn.ticket)
     }
 
@@ -222,7 +229,7 @@ impl Session {
             // The snapshot is over, so its time may be behind the watermark by now.
             self.shared
                 .store
-                .fix_time(receipt.time)
+                .fix_time(receipt.time, false)
                 .await
                 .or_else(|error| if error == Error::TooOld { Ok(()) } else { Err(error) })?;
         }

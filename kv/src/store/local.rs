@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use semel_ftl::{Batch, Ftl, Stats, Ticket, Timestamp};
-use semel_nvme_emu::runtime::Handle;
+use semel_nvme_emu::runtime::{Handle, yield_now};
 use semel_txn::{Clock, Proposal, Read, Refusal, Validator, Watermark};
 
 use super::priority::Priority;
-use super::{Counters, Found, Pending, Receipt, Scope, Store, Turn, Want};
+use super::{ALONE, Counters, Found, Pending, Receipt, Scope, Store, Turn, Want};
 use crate::{Error, Result, limits};
 
 /// How far beyond a time that it serves the store promises, so that most reads need no write.
@@ -116,11 +116,13 @@ impl Store for Local {
         Box::pin(ready(Ok(())))
     }
 
-    fn fix_time(&self, at: Timestamp) -> Pending<'_, ()> {
+    fn fix_time(&self, at: Timestamp, _for_all_keys: bool) -> Pending<'_, ()> {
         Box::pin(async move {
             if at > self.now().max(Timestamp(self.handle.wall_ns()) + limits::MAX_SKEW) {
                 return Err(limits::in_the_future());
             }
+            // Moving the clock there at once would expire keys early.
+            self.handle.sleep(Duration::from_nanos(at.0.saturating_sub(self.now().0))).await;
             self.clock.observe(at);
             // The retention time passes whether or not anything is written.
             if at < self.watermark.borrow_mut().at(self.now()) {
@@ -152,7 +154,7 @@ impl Store for Local {
 
     fn read<'a>(&'a self, key: &'a Bytes, at: Timestamp, want: Want) -> Pending<'a, Found> {
         Box::pin(async move {
-            let lookup = if want == Want::Value {
+            let lookup = if want != Want::Presence {
                 self.ftl.lookup(key, at).await
             } else {
                 self.ftl.probe(key, at).await
@@ -163,8 +165,10 @@ impl Store for Local {
 
     fn read_latest<'a>(&'a self, key: &'a Bytes) -> Pending<'a, Found> {
         Box::pin(async move {
+            // The key may be written again while its old value is being read, so that is judged as of the start.
+            let start = self.now();
             let mut found = Found::new(self.ftl.lookup(key, Timestamp::LATEST).await?, Timestamp::ZERO);
-            if found.expires.is_some_and(|expires| expires <= self.now()) {
+            if found.expires.is_some_and(|expires| expires <= start.max(found.written)) {
                 found.value = None;
             }
             Ok(found)
@@ -205,12 +209,22 @@ impl Store for Local {
         last: &'a Proposal,
     ) -> Pending<'a, Option<Turn>> {
         Box::pin(async move {
-            Ok(if attempt < 3 {
-                None
-            } else {
-                Some(Box::new(self.priority.claim(last, attempt > 6).await) as Turn)
-            })
+            yield_now().await;
+            if attempt < 3 {
+                return Ok(None);
+            }
+            let claim = self.priority.claim(last, attempt >= ALONE).await;
+            // With every writer held off, only expiry can spoil it. The clock jumps ahead by about as long as
+            // the transaction takes, and so stands still while it runs.
+            if attempt > ALONE {
+                self.clock.observe(self.now() + Duration::from_millis(1 << (attempt - ALONE).min(10)));
+            }
+            Ok(Some(Box::new(claim) as Turn))
         })
+    }
+
+    fn confirm(&self, _reads: Proposal, _at: Timestamp) -> Pending<'_, ()> {
+        Box::pin(ready(Ok(())))
     }
 
     fn commit(&self, proposal: Proposal, has_turn: bool) -> Pending<'_, Receipt> {

@@ -15,12 +15,15 @@ use semel_nvme_emu::runtime::Handle;
 use semel_txn::Proposal;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use local::Local;
+pub(crate) use local::{Local, refresh};
 pub(crate) use transaction::{Item, Scope, Transaction, run};
 
 use crate::Result;
 
 pub(crate) type Pending<'a, T> = LocalBoxFuture<'a, Result<T>>;
+
+/// From this attempt on, a sole writer's transaction runs with every other writer held off.
+pub(crate) const ALONE: u32 = 7;
 
 /// What a key held.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -48,6 +51,10 @@ impl Found {
 pub(crate) enum Want {
     Presence,
     Value,
+    /// The value, or a cached one under lease, which must then be validated.
+    Leased,
+    /// The value, from the cache if that is known to be right.
+    Known,
 }
 
 /// A transaction that has taken effect. It must not be acknowledged before `ticket` is durable.
@@ -64,6 +71,8 @@ pub(crate) struct Counters {
     pub(crate) conflicts: Cell<u64>,
     pub(crate) open_snapshots: Cell<u64>,
     pub(crate) timeouts: Cell<u64>,
+    /// The bytes that running commands have read.
+    bytes_read: Cell<usize>,
 }
 
 pub(crate) fn bump(counter: &Cell<u64>) {
@@ -94,9 +103,9 @@ pub(crate) trait Store {
     fn is_sole_writer(&self) -> bool;
     /// Moves [`Store::now`] past every acknowledged commit to the keys of `scope`, whoever made it.
     fn catch_up<'a>(&'a self, scope: &'a Scope) -> Pending<'a, ()>;
-    /// Refuses a time that is too old or too far ahead, and otherwise sees to it that no write will ever
-    /// land at or before it, even after a restart.
-    fn fix_time(&self, at: Timestamp) -> Pending<'_, ()>;
+    /// Refuses a time that is too far ahead, and sees to it that no write will land at or before it, even after
+    /// a restart: on any key, or at least on those that are then read.
+    fn fix_time(&self, at: Timestamp, for_all_keys: bool) -> Pending<'_, ()>;
     /// Holds the watermark at or below `at`, or lets go again.
     fn pin(&self, at: Timestamp, held: bool);
 
@@ -117,6 +126,8 @@ pub(crate) trait Store {
         attempt: u32,
         last: &'a Proposal,
     ) -> Pending<'a, Option<Turn>>;
+    /// Checks that reads which may have come from a cache all held at `at`.
+    fn confirm(&self, reads: Proposal, at: Timestamp) -> Pending<'_, ()>;
     fn commit(&self, proposal: Proposal, has_turn: bool) -> Pending<'_, Receipt>;
 
     /// The ticket of everything that a read could have seen so far.

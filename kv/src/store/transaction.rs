@@ -16,6 +16,9 @@ use crate::{Error, Result, limits};
 /// Keys read at once.
 const READ_WINDOW: usize = 16;
 
+/// A cluster keeps at least this much of the past.
+const MAX_AGE: std::time::Duration = std::time::Duration::from_secs(1);
+
 /// The keys that a transaction may touch, if that is known beforehand.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Scope {
@@ -38,13 +41,15 @@ pub(crate) struct Transaction {
     behind: Option<Scope>,
     hold: Option<Rc<Hold>>,
     read_only: bool,
+    /// How values are read.
+    source: Want,
     reads: IndexMap<Bytes, Read, DefaultHashBuilder>,
     writes: IndexMap<Bytes, Write, DefaultHashBuilder>,
     scanned: bool,
     /// The keys touched, and the bytes of those keys and of the values written.
     size: (usize, usize),
-    /// The bytes read since the count was last reset.
-    pub(crate) bytes_read: usize,
+    /// The bytes read for a reply that is not finished.
+    bytes_read: usize,
     /// Nothing that was read may be shown before this is durable.
     pub(crate) ticket: Ticket,
 }
@@ -59,6 +64,7 @@ impl Transaction {
             behind: None,
             hold: None,
             read_only: false,
+            source: Want::Leased,
             reads,
             writes,
             scanned: false,
@@ -72,20 +78,30 @@ impl Transaction {
     pub(crate) async fn begin(store: Rc<dyn Store>) -> Result<Self> {
         store.catch_up(&Scope::default()).await?;
         let mut txn = Self::new(store);
+        txn.source = Want::Value;
         txn.hold();
         Ok(txn)
     }
 
     /// A transaction that only reads: at `at`, or else now.
     pub(crate) async fn snapshot(store: Rc<dyn Store>, at: Option<Timestamp>) -> Result<Self> {
-        let mut txn = match at {
-            Some(at) => Self { at, ..Self::new(store) },
-            None => Self::begin(store).await?,
-        };
-        txn.read_only = true;
-        txn.store.fix_time(txn.at).await?;
+        let mut txn = if at.is_some() { Self::new(store) } else { Self::begin(store).await? };
+        (txn.at, txn.read_only, txn.source) = (at.unwrap_or(txn.at), true, Want::Value);
+        txn.store.fix_time(txn.at, at.is_none()).await?;
         txn.hold();
         Ok(txn)
+    }
+
+    /// A transaction that only reads, and sees the store as it was at most `age` ago. Whatever a cache knows
+    /// of that time needs no message, and nothing needs validation.
+    pub(crate) fn recent(store: Rc<dyn Store>, age: std::time::Duration) -> Self {
+        let mut txn = Self::new(store);
+        (txn.read_only, txn.source) = (true, Want::Known);
+        if !txn.store.is_sole_writer() {
+            txn.at = txn.at - age.min(MAX_AGE);
+        }
+        txn.hold();
+        txn
     }
 
     /// Holds the watermark. Once that is released, the transaction has timed out.
@@ -138,21 +154,46 @@ impl Transaction {
     async fn fetch(&self, key: &Bytes, want: Want) -> Result<Found> {
         match self.own_write(key) {
             Some(found) => Ok(found),
-            None => self.store.read(key, self.at, want).await,
+            None => self.store.read(key, self.at, if want == Want::Value { self.source } else { want }).await,
         }
+    }
+
+    pub(crate) fn bytes_read(&self) -> usize {
+        self.bytes_read
+    }
+
+    /// Says how much the reply under way holds, and fails if that is too much, alone or with all the others.
+    pub(crate) fn set_bytes_read(&mut self, bytes: usize) -> Result<()> {
+        let total = &self.store.counters().bytes_read;
+        total.set(total.get() + bytes - std::mem::replace(&mut self.bytes_read, bytes));
+        limits::check_reply(bytes)?;
+        if bytes > limits::VALUE_BYTES + 1 && total.get() > 2 * limits::REPLY_BYTES {
+            return Err(Error::Unavailable("replies under way take 1 GiB of memory".into()));
+        }
+        Ok(())
+    }
+
+    /// Ends a reply.
+    pub(crate) fn forget_bytes_read(&mut self) {
+        // Nothing is too much of zero.
+        let _ = self.set_bytes_read(0);
     }
 
     fn note(&mut self, key: Bytes, found: &Found) -> Result<()> {
         self.ticket = self.ticket.max(found.ticket);
-        self.bytes_read += found.value.as_ref().map_or(0, Bytes::len);
-        limits::check_reply(self.bytes_read)?;
-        if self.read_only || self.writes.contains_key(&key) || self.reads.contains_key(&key) {
+        self.set_bytes_read(self.bytes_read + found.value.as_ref().map_or(0, Bytes::len))?;
+        if self.read_only || self.writes.contains_key(&key) {
+            return Ok(());
+        }
+        // A key read twice may come from the cache only once, and the older answer is the one to validate.
+        if let Some(earlier) = self.reads.get_mut(&key) {
+            earlier.fresh_until = earlier.fresh_until.min(found.fresh_until);
             return Ok(());
         }
         limits::check_request(self.size.1 + key.len(), self.size.0 + 1)?;
         self.size = (self.size.0 + 1, self.size.1 + key.len());
         let mut read = Read::new(key.clone(), found.fresh_until, found.value.is_some());
-        read.expires = found.expires;
+        (read.expires, read.written) = (found.expires, found.written);
         self.reads.insert(key, read);
         Ok(())
     }
@@ -280,11 +321,23 @@ impl Transaction {
         proposal
     }
 
-    /// Commits. One that wrote nothing read a snapshot, which needs no validation.
+    /// Fails with a conflict unless all that was read belongs to the snapshot, as it does without a cache.
+    pub(crate) async fn confirm(&self) -> Result<()> {
+        if self.store.is_sole_writer() || self.reads.is_empty() {
+            return Ok(());
+        }
+        self.store
+            .confirm(self.reads(), self.at)
+            .await
+            .inspect_err(|_| bump(&self.store.counters().conflicts))
+    }
+
+    /// Commits. One that wrote nothing is validated here, with no message unless it read from a cache.
     pub(crate) async fn commit(&mut self, has_turn: bool) -> Result<Receipt> {
         self.check_alive()?;
         let counters = self.store.counters();
         if self.writes.is_empty() {
+            self.confirm().await?;
             bump(&counters.read_only_commits);
             return Ok(Receipt { time: self.at, ticket: self.ticket });
         }
@@ -301,6 +354,12 @@ impl Transaction {
             Err(_) => {}
         }
         outcome
+    }
+}
+
+impl Drop for Transaction {
+    fn drop(&mut self) {
+        self.forget_bytes_read();
     }
 }
 
@@ -331,7 +390,13 @@ pub(crate) async fn run<T>(
         }
         let outcome = async {
             let turn = turn?;
-            let value = body(&mut txn).await?;
+            let value = match body(&mut txn).await {
+                // A stale value may be what the command tripped over.
+                Err(error @ (Error::Invalid(_) | Error::WrongType | Error::Limit(_))) => {
+                    return txn.confirm().await.and(Err(error));
+                }
+                other => other?,
+            };
             Ok((value, txn.commit(turn.is_some()).await?))
         };
         match outcome.await {

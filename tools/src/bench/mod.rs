@@ -1,13 +1,16 @@
 //! `semel bench`: the experiments, each on scratch devices of its own.
 
+mod cache;
 mod compare;
 mod device;
+mod live;
 mod measure;
 mod plot;
 mod replay;
 mod report;
 mod rig;
 mod trace;
+mod txn;
 mod workload;
 
 use std::path::PathBuf;
@@ -39,6 +42,8 @@ enum Experiment {
     Device(device::Args),
     Compare(compare::Args),
     Replay(replay::Args),
+    Txn(txn::Args),
+    Cache(cache::Args),
 }
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
@@ -55,6 +60,8 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     let report: Report = match &args.experiment {
         Experiment::Device(experiment) => device::run(experiment)?,
         Experiment::Compare(experiment) => compare::run(experiment, args.seed)?,
+        Experiment::Txn(experiment) => txn::run(experiment, args.seed)?,
+        Experiment::Cache(experiment) => cache::run(experiment, args.report.is_some(), args.seed)?,
         Experiment::Replay(experiment) => replay::run(experiment, args.seed)?,
     };
     if let Some(path) = &args.report {

@@ -120,12 +120,15 @@ struct State {
     writing: bool,
 }
 
+/// A request of the trace: what to do, and the number and length of each object that it touches.
+type Step = (Verb, Vec<(usize, u32)>);
+
 struct Replay {
     rig: Rc<Rig>,
     survey: Rc<Survey>,
     states: RefCell<Vec<State>>,
     /// The trace, and a request that waits for an earlier one to the same object.
-    trace: RefCell<(Trace, Option<(Verb, Vec<(usize, u32)>)>)>,
+    trace: RefCell<(Trace, Option<Step>)>,
     changed: Signal,
 }
 
@@ -136,7 +139,7 @@ impl Replay {
             (Mounted::Blocks(disk), Some(bytes)) => disk.write(number as u64, bytes).await?,
             (Mounted::Blocks(disk), None) => disk.trim(number as u64..number as u64 + 1).await?,
             (Mounted::Keys(_), bytes) => {
-                drop(self.rig.apply_if(self.survey.key(number), bytes, || true).await?)
+                _ = self.rig.apply_if(self.survey.key(number), bytes, || true).await?;
             }
         }
         let state = &mut self.states.borrow_mut()[number];
@@ -159,7 +162,7 @@ impl Replay {
     }
 
     /// Takes the next request, once no earlier one is in its way. The inner `None` is the end.
-    fn take(&self) -> Option<anyhow::Result<Option<(Verb, Vec<(usize, u32)>)>>> {
+    fn take(&self) -> Option<anyhow::Result<Option<Step>>> {
         let ((trace, waiting), mut states) = (&mut *self.trace.borrow_mut(), self.states.borrow_mut());
         let mut read_next = || {
             let Some(request) = trace.next()? else { return Ok(None) };

@@ -20,6 +20,9 @@ use crate::cli::Misuse;
 use crate::format::SkimpyArgs;
 use crate::inspect::{Mounted, Wear};
 
+/// A device, and the same device as an emulator if it is one.
+type Made = (Rc<dyn Device>, Option<Rc<Emulator>>);
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub(super) enum ClockKind {
@@ -179,11 +182,7 @@ impl Setup {
         Ok(if self.clock == ClockKind::Real { Runtime::real()? } else { Runtime::simulated() })
     }
 
-    fn make_device(
-        &self,
-        handle: &Handle,
-        kind: FtlKind,
-    ) -> anyhow::Result<(Rc<dyn Device>, Option<Rc<Emulator>>)> {
+    fn make_device(&self, handle: &Handle, kind: FtlKind) -> anyhow::Result<Made> {
         let profile = kind.fit(self.profile.as_ref().unwrap_or(&Profile::paper()));
         if self.device == DeviceKind::Emu && self.dir.is_none() {
             let emulator = Rc::new(Emulator::scratch(handle, &profile, self.size_bytes)?);

@@ -219,13 +219,7 @@ pub(super) struct Trace {
 
 impl Trace {
     pub(super) fn open(path: &Path) -> anyhow::Result<Self> {
-        let mut file = BufReader::new(std::fs::File::open(path)?);
-        let bytes: Box<dyn Read> = if file.fill_buf()?.starts_with(&[0x1f, 0x8b]) {
-            Box::new(flate2::bufread::MultiGzDecoder::new(file))
-        } else {
-            Box::new(file)
-        };
-        Self::new(bytes)
+        Self::new(crate::gzip::unpack(std::fs::File::open(path)?)?)
     }
 
     fn new(bytes: impl Read + 'static) -> anyhow::Result<Self> {

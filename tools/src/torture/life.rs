@@ -42,7 +42,8 @@ impl From<Error> for Stop {
 
 macro_rules! require {
     ($condition:expr, $($message:tt)*) => {
-        if !$condition {
+        let holds: bool = $condition;
+        if !holds {
             return Err(Stop::Violation(format!($($message)*)));
         }
     };

@@ -1,0 +1,198 @@
+//! The messages between clients, nodes and validators. Any of them may be lost, late or repeated.
+//!
+//! They travel in postcard's encoding, so within a protocol version variants and fields keep their order.
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
+use semel_ftl::{ClientId, Timestamp, Version, Write};
+use semel_txn::{Epoch, Grant, Proposal, Record, Refusal, ShardId, Status};
+use serde::{Deserialize, Serialize};
+
+use super::map::NodeId;
+use crate::Error;
+use crate::store::{Found, Want};
+
+pub(super) const PROTOCOL_VERSION: u32 = 1;
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(super) enum When {
+    At(Timestamp),
+    /// After every write so far, and no earlier than this.
+    Latest(Timestamp),
+    /// At the first time, but also say how long towards the second the answer held.
+    Between(Timestamp, Timestamp),
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Read {
+    pub(super) key: Bytes,
+    pub(super) when: When,
+    pub(super) want: Want,
+    /// The client has the value written at this time, and need not be sent it again.
+    pub(super) cached: Option<Timestamp>,
+    /// Who to tell when the key changes. Only the comparison with explicit invalidation asks for that.
+    pub(super) sharer: Option<SocketAddr>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Prepare {
+    pub(super) id: Version,
+    /// With no others, a transaction that passes is committed at once.
+    pub(super) others: Vec<ShardId>,
+    pub(super) proposal: Proposal,
+    /// The generation of validators that has seen the writes.
+    pub(super) witnessed: Option<u64>,
+}
+
+/// To a shard's primary.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) enum ToPrimary {
+    Read(Read),
+    History(Bytes, usize),
+    Scan {
+        cursor: u64,
+        effort: usize,
+        at: Timestamp,
+    },
+    /// Asks for the time of the latest write. With a time, also bars every write at or before it.
+    Now(Option<Timestamp>),
+    Hold(ClientId, Timestamp),
+    /// Validates reads, and logs nothing.
+    Validate(Proposal, Timestamp),
+    Prepare(Prepare),
+    Decide(Version, bool),
+    /// Asks for a transaction's status, and aborts it if it has not been prepared.
+    Inquire(Version),
+    /// Asks up to when every transaction has been decided for good.
+    Resolved,
+    LeaseValidator {
+        generation: u64,
+        validator: NodeId,
+    },
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(super) struct Heartbeat {
+    pub(super) lease: Timestamp,
+    /// Whether the backup's answers have been getting through.
+    pub(super) hears_you: bool,
+    pub(super) watermark: Timestamp,
+    pub(super) settled: Timestamp,
+    /// Decided records up to here may go, but for those listed.
+    pub(super) forget: Timestamp,
+    pub(super) keep: Vec<Version>,
+}
+
+/// From a primary, or one that would be, to a replica.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) enum ToReplica {
+    Fence,
+    Append(Vec<Rc<Record>>),
+    Heartbeat(Heartbeat),
+    /// Has a spare wipe itself for a catch-up with this number.
+    Recruit(u64),
+    Copy(u64, Vec<(Version, Write)>),
+    /// The copy is whole as of this time.
+    Copied(u64, Timestamp),
+    TakeOver,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) enum Request {
+    Primary(ShardId, ToPrimary),
+    Replica { to: NodeId, shard: ShardId, epoch: Epoch, message: ToReplica },
+    Probe,
+    Witness { generation: u64, proposal: Proposal, at: Timestamp },
+    Invalidate(Bytes),
+}
+
+/// A replica's share of a failover.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Fenced {
+    /// The leases that it has granted end at this timestamp, and after this long.
+    pub(super) lease: Timestamp,
+    pub(super) lease_left: Duration,
+    pub(super) settled: Timestamp,
+    pub(super) forgotten: Timestamp,
+    pub(super) records: Vec<Rc<Record>>,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Health {
+    pub(super) node: NodeId,
+    /// Whether it knows of a live primary, itself included.
+    pub(super) has_primary: bool,
+    /// If it is a serving primary: the members that it hears from, itself included.
+    pub(super) healthy: usize,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) enum Response {
+    Done,
+    /// Not the one to ask, or not any more.
+    Elsewhere,
+    /// Ask again.
+    Busy,
+    Failed(Error),
+    /// With the key's writes a second, and whether the client's copy is still good.
+    Found(Found, f32, bool),
+    History(Vec<Found>),
+    Keys(Vec<Bytes>, u64),
+    Time(Timestamp),
+    Status(Status),
+    /// These three are final: the transaction will never be prepared here.
+    Refused(Refusal),
+    Declined(Error),
+    Unwitnessed,
+    /// Too long ago to say.
+    Forgotten,
+    Granted(Grant),
+    /// The reads that a validator leaves to the primaries.
+    Witnessed(Vec<usize>),
+    Fenced(Fenced),
+    Recruited(NodeId),
+    Health(Health),
+}
+
+impl ToPrimary {
+    /// About the bytes that it carries.
+    pub(super) fn bytes(&self) -> usize {
+        match self {
+            Self::Prepare(Prepare { proposal, .. }) | Self::Validate(proposal, _) => {
+                weight(&proposal.writes) + 100 * proposal.reads.len()
+            }
+            Self::Scan { .. } | Self::History(..) => 16 << 20,
+            _ => 0,
+        }
+    }
+}
+
+/// The bytes of `writes`, with something for the work that each takes.
+pub(super) fn weight(writes: &[Write]) -> usize {
+    writes.iter().map(|write| write.size() + 100).sum()
+}
+
+/// Why a call has no answer.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) enum Failure {
+    /// The request certainly did not leave.
+    Unsent,
+    /// The other side turned this process away, for this reason, before the request left.
+    Rejected(String),
+    Lost,
+}
+
+pub(super) type Call = LocalBoxFuture<'static, Result<Response, Failure>>;
+
+pub(super) trait Network {
+    /// Sends a request at once. The answer may never come.
+    fn call(&self, to: SocketAddr, request: Request) -> Call;
+}
+
+pub(super) trait Service {
+    fn handle(self: Rc<Self>, request: Request) -> LocalBoxFuture<'static, Response>;
+}

@@ -1,0 +1,323 @@
+//! A node's durable state: its shard's keys, its transaction table and its promises, all in one FTL.
+//!
+//! A record and the writes that it commits go into one atomic batch. `docs/format.md` describes the keys.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::rc::Rc;
+
+use bytes::Bytes;
+use semel_ftl::{Batch, Ftl, Ticket, Timestamp, Version, Write};
+use semel_nvme_emu::runtime::{Handle, Instant};
+use semel_txn::{Epoch, Record, ShardId, Status, Table};
+use serde::{Deserialize, Serialize};
+
+use super::map::NodeId;
+use super::protocol::{Fenced, Heartbeat};
+use super::timing::LEASE;
+use crate::store::Pending;
+use crate::{Error, Result};
+
+const IDENTITY: &[u8] = b"\xff\x00node";
+const PREPARED: &[u8] = b"\xff\x00p";
+const DECIDED: &[u8] = b"\xff\x00d";
+const STATE_VERSION: u32 = 1;
+/// Records dropped in one batch.
+const FORGET_BATCH: usize = 2000;
+
+/// A node's image.
+pub(super) trait Disk {
+    fn mount(&self, read_only: bool) -> Pending<'_, Ftl>;
+    /// Empties it. It must not be mounted.
+    fn wipe(&self) -> Pending<'_, ()>;
+}
+
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub(super) struct Identity {
+    version: u32,
+    pub(super) cluster: u64,
+    pub(super) node: NodeId,
+    pub(super) shard: Option<ShardId>,
+    /// Messages of earlier epochs are refused.
+    pub(super) epoch: Epoch,
+    /// No lease that it has granted covers a later timestamp.
+    lease: Timestamp,
+    settled: Timestamp,
+    forgotten: Timestamp,
+}
+
+pub(super) struct Replica {
+    handle: Handle,
+    pub(super) ftl: Ftl,
+    identity: Cell<Identity>,
+    table: RefCell<Table>,
+    /// The end of the leases granted, in timestamps and on this machine's monotonic clock.
+    granted: Cell<(Timestamp, Instant)>,
+    durable_lease: Cell<Timestamp>,
+    forgetting: Cell<bool>,
+}
+
+fn key(prefix: &[u8], id: Version) -> Bytes {
+    [prefix, &id.time.0.to_be_bytes(), &id.client.0.to_be_bytes()].concat().into()
+}
+
+fn encode(value: &impl Serialize) -> Bytes {
+    postcard::to_stdvec(value).expect("a vector takes any length").into()
+}
+
+/// Whether an image has been a cluster's node.
+pub(crate) async fn is_cluster_image(ftl: &Ftl) -> bool {
+    ftl.probe(IDENTITY, Timestamp::LATEST).await.is_ok_and(|found| found.value.is_some())
+}
+
+impl Identity {
+    /// The identity of an image that may join `cluster`, or `None` if it is blank.
+    pub(super) async fn read(ftl: &Ftl, cluster: u64) -> Result<Option<Self>> {
+        let Some(bytes) = ftl.get(IDENTITY, Timestamp::LATEST).await? else {
+            let refusal = "it holds standalone data; a node starts from an empty image (`semel dump` and `semel load` move the data)";
+            return if ftl.count(ftl.horizon()).await? == 0 {
+                Ok(None)
+            } else {
+                Err(Error::invalid(refusal))
+            };
+        };
+        match postcard::from_bytes::<Self>(&bytes).ok().filter(|identity| identity.version == STATE_VERSION) {
+            Some(identity) if identity.cluster == cluster => Ok(Some(identity)),
+            Some(_) => Err(Error::invalid("it belongs to another cluster")),
+            None => Err(Error::invalid("its cluster state is of a newer version; upgrade Semel")),
+        }
+    }
+
+    pub(super) fn new(cluster: u64, node: NodeId) -> Self {
+        Self { version: STATE_VERSION, cluster, node, ..Self::default() }
+    }
+}
+
+impl Replica {
+    /// Starts a new life on a blank FTL.
+    pub(super) async fn create(handle: &Handle, ftl: Ftl, identity: Identity) -> Result<Rc<Self>> {
+        let replica = Self::new(handle, ftl, identity, handle.now());
+        replica.save(|_| {}, Vec::new()).await.map(|()| replica)
+    }
+
+    fn new(handle: &Handle, ftl: Ftl, identity: Identity, granted_until: Instant) -> Rc<Self> {
+        ftl.limit_watermark(identity.settled);
+        let granted = (identity.lease, granted_until).into();
+        Rc::new(Self {
+            handle: handle.clone(),
+            ftl,
+            identity: identity.into(),
+            table: RefCell::default(),
+            granted,
+            durable_lease: identity.lease.into(),
+            forgetting: Cell::new(false),
+        })
+    }
+
+    pub(super) async fn recover(handle: &Handle, ftl: Ftl, identity: Identity) -> Result<Rc<Self>> {
+        let (settled, mut cursor, mut records) =
+            (identity.settled.max(ftl.watermark()), 0, Vec::<Record>::new());
+        loop {
+            let page = ftl.scan(cursor, 4096, Timestamp::LATEST).await?;
+            let stored = page.keys.iter().filter(|listed| {
+                listed.present && (listed.key.starts_with(PREPARED) || listed.key.starts_with(DECIDED))
+            });
+            for bytes in futures_util::future::try_join_all(
+                stored.map(|listed| ftl.get(&listed.key, Timestamp::LATEST)),
+            )
+            .await?
+            {
+                records.push(postcard::from_bytes(&bytes.unwrap_or_default()).map_err(|_| Error::Corrupt)?);
+            }
+            cursor = page.cursor;
+            if cursor == 0 {
+                break;
+            }
+        }
+        // A decision lists only its keys. Another member may yet need the values.
+        for record in
+            records.iter_mut().filter(|record| record.status == Status::Committed && record.id.time > settled)
+        {
+            let at = record.id.time;
+            let found = futures_util::future::try_join_all(
+                record.writes.iter().map(|write| ftl.lookup(&write.key, at)),
+            )
+            .await?;
+            record.writes.iter_mut().zip(found).for_each(|(write, found)| {
+                (write.expires, write.value) = (found.expires.filter(|_| found.value.is_some()), found.value)
+            });
+        }
+        records.sort_by_key(|record| record.status != Status::Prepared);
+        // It may have granted a lease just before it stopped.
+        let replica = Self::new(handle, ftl, identity, handle.now() + LEASE);
+        let mut table = replica.table.take();
+        records.into_iter().for_each(|record| table.insert(Rc::new(record)));
+        table.settle(settled);
+        table.forget(identity.forgotten, &[]);
+        replica.table.replace(table);
+        Ok(replica)
+    }
+
+    pub(super) fn identity(&self) -> Identity {
+        self.identity.get()
+    }
+
+    pub(super) fn table(&self) -> Ref<'_, Table> {
+        self.table.borrow()
+    }
+
+    /// A version for this node's own keys, later than any before.
+    fn own_version(&self) -> Version {
+        self.ftl.horizon().next().into()
+    }
+
+    /// Changes the identity and makes it durable, in one batch with `more`.
+    async fn save(&self, change: impl FnOnce(&mut Identity), more: Vec<Write>) -> Result<()> {
+        let mut identity = self.identity();
+        change(&mut identity);
+        self.identity.set(identity);
+        let build = || {
+            let table = self.table();
+            let identity =
+                Identity { settled: table.settled(), forgotten: table.forgotten(), ..self.identity() };
+            more.iter().cloned().chain([Write::put(IDENTITY, encode(&identity))]).collect::<Batch>().urgent()
+        };
+        loop {
+            self.ftl.ready(&build()).await?;
+            // The identity may have grown by a few bytes meanwhile.
+            match self.ftl.apply(&build(), self.own_version()) {
+                Err(semel_ftl::Error::Busy) => {}
+                ticket => return Ok(self.ftl.durable(ticket?).await?),
+            }
+        }
+    }
+
+    /// What storing a record writes.
+    pub(super) fn batch(record: &Record) -> Batch {
+        let mut batch = Batch::new();
+        if record.status == Status::Prepared {
+            batch.push(Write::put(key(PREPARED, record.id), encode(record)));
+        } else {
+            let writes = if record.status == Status::Committed { &record.writes[..] } else { &[] };
+            let keys = writes.iter().map(|write| Write::delete(write.key.clone())).collect();
+            batch.push(Write::put(
+                key(DECIDED, record.id),
+                encode(&Record {
+                    id: record.id,
+                    status: record.status,
+                    others: record.others.clone(),
+                    writes: keys,
+                }),
+            ));
+            writes.iter().for_each(|write| batch.push(write.clone()));
+        }
+        // Only a new transaction that adds data may be refused for lack of room.
+        let adds_data = record.writes.iter().any(|write| write.value.is_some());
+        let is_new = record.status == Status::Prepared
+            || (record.status == Status::Committed && record.others.is_empty());
+        if adds_data && is_new { batch.backdated() } else { batch.backdated().urgent() }
+    }
+
+    /// Stores a record whose batch is ready.
+    pub(super) fn apply(&self, record: &Rc<Record>, batch: &Batch) -> Result<Ticket> {
+        // A refusal may be of a time far ahead, which must not become this node's.
+        let ticket = self
+            .ftl
+            .apply(batch, if record.status == Status::Aborted { self.own_version() } else { record.id })?;
+        self.table.borrow_mut().insert(record.clone());
+        Ok(ticket)
+    }
+
+    /// Stores those of `records` that are news, unless the epoch changes first. False if it does.
+    pub(super) async fn append(&self, epoch: Epoch, records: &[Rc<Record>]) -> Result<bool> {
+        for record in records.iter().filter(|record| self.table().is_news(record)) {
+            // The primary has accepted it, so it may use the last of the room.
+            let batch = Self::batch(record).urgent();
+            self.ftl.ready(&batch).await?;
+            if self.identity().epoch == epoch && self.table().is_news(record) {
+                self.apply(record, &batch)?;
+            }
+        }
+        let is_current = self.identity().epoch == epoch;
+        Ok(self.ftl.durable(self.ftl.ticket()).await.map(|()| is_current)?)
+    }
+
+    /// Stores versions copied from the primary, for as long as `is_wanted`.
+    pub(super) async fn copy(
+        &self,
+        versions: Vec<(Version, Write)>,
+        is_wanted: impl Fn() -> bool,
+    ) -> Result<()> {
+        for (version, write) in versions {
+            let batch = Batch::from(write).backdated();
+            self.ftl.ready(&batch).await?;
+            if is_wanted() {
+                self.ftl.apply(&batch, version)?;
+            }
+        }
+        Ok(self.ftl.durable(self.ftl.ticket()).await?)
+    }
+
+    /// Ends a copy: the replica now has everything from `at` on, and no history before.
+    pub(super) async fn finish_copy(&self, at: Timestamp) -> Result<()> {
+        self.advance(at, at);
+        self.save(|_| {}, Vec::new()).await
+    }
+
+    /// Shuts out every earlier epoch, and hands over what a new primary needs.
+    pub(super) async fn fence(&self, shard: ShardId, epoch: Epoch) -> Result<Fenced> {
+        self.save(|identity| (identity.shard, identity.epoch) = (Some(shard), epoch), Vec::new()).await?;
+        let (table, (lease, until)) = (self.table(), self.granted.get());
+        Ok(Fenced {
+            lease,
+            lease_left: until - self.handle.now(),
+            settled: table.settled(),
+            forgotten: table.forgotten(),
+            records: table.unsettled().cloned().collect(),
+        })
+    }
+
+    /// Promises to help no other primary for a lease's time, or to any timestamp up to `lease`.
+    pub(super) async fn grant(&self, lease: Timestamp) -> Result<()> {
+        self.granted.set((self.granted.get().0.max(lease), self.handle.now() + LEASE));
+        if lease > self.durable_lease.get() {
+            let bound = self.identity().lease.max(lease + LEASE / 2);
+            self.save(|identity| identity.lease = bound, Vec::new()).await?;
+            self.durable_lease.set(self.durable_lease.get().max(bound));
+        }
+        Ok(())
+    }
+
+    pub(super) fn advance(&self, watermark: Timestamp, settled: Timestamp) {
+        self.table.borrow_mut().settle(settled);
+        self.ftl.limit_watermark(self.table().settled());
+        self.ftl.advance_watermark(watermark.min(settled));
+    }
+
+    /// Drops the records that a heartbeat says nobody will ask for again.
+    pub(super) async fn forget(&self, heartbeat: &Heartbeat) -> Result<()> {
+        if self.forgetting.replace(true) {
+            return Ok(());
+        }
+        let mut outcome = Ok(());
+        while outcome.is_ok() {
+            let (mut ids, mut deletes) = (Vec::new(), Vec::new());
+            for record in self
+                .table()
+                .decided_by(heartbeat.forget)
+                .filter(|record| !heartbeat.keep.contains(&record.id))
+                .take(FORGET_BATCH)
+            {
+                ids.push(record.id);
+                deletes.push(Write::delete(key(DECIDED, record.id)));
+                deletes.extend((!record.others.is_empty()).then(|| Write::delete(key(PREPARED, record.id))));
+            }
+            self.table.borrow_mut().forget(heartbeat.forget, &ids);
+            if ids.is_empty() {
+                break;
+            }
+            outcome = self.save(|_| {}, deletes).await;
+        }
+        self.forgetting.set(false);
+        outcome
+    }
+}

@@ -1,0 +1,36 @@
+//! The cluster's timeouts. Only the rate of clocks bears on safety, through [`LEASE`].
+
+use std::time::Duration;
+
+const fn millis(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+pub(super) const HEARTBEAT: Duration = millis(100);
+/// A primary may serve this long after sending a heartbeat that a majority took, for timestamps this far ahead.
+pub(super) const LEASE: Duration = millis(600);
+/// A backup that has not heard from its primary for this long tries to take over.
+pub(super) const SUSPICION: Duration = millis(650);
+/// A backup that has been silent or behind for this long is dropped.
+pub(super) const PATIENCE: Duration = millis(4000);
+/// A request is sent again after this long, and a server says "busy" a little sooner.
+pub(super) const RESEND: Duration = millis(400);
+pub(super) const SERVER_WAIT: Duration = millis(300);
+/// A client gives up on a shard after this long.
+pub(super) const DEADLINE: Duration = millis(4000);
+/// A transaction may reach its primary this long after its timestamp.
+pub(super) const LATENESS: Duration = millis(700);
+/// A transaction prepared for this long is settled without its coordinator.
+pub(super) const TERMINATION: Duration = millis(700);
+/// Outcomes are remembered this long, for retries.
+pub(super) const MEMORY: Duration = millis(8000);
+/// A client renews its hold on the watermark this often, and the hold lasts this long.
+pub(super) const HOLD_RENEWAL: Duration = millis(500);
+pub(super) const HOLD: Duration = millis(5000);
+/// A validator's lease.
+pub(super) const VALIDATOR_LEASE: Duration = millis(450);
+
+/// The time allowed for moving `bytes`, beyond a timeout.
+pub(super) fn allowance(bytes: usize) -> Duration {
+    millis(bytes as u64 >> 13)
+}

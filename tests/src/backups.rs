@@ -1,0 +1,98 @@
+//! `semel dump` and `semel load`.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use crate::harness::{Folder, server};
+
+fn sorted_entries(dump: &str) -> Vec<&str> {
+    let mut lines: Vec<_> = dump.lines().filter(|line| line.starts_with("{\"key\"")).collect();
+    lines.sort_unstable();
+    lines
+}
+
+#[test]
+fn a_dump_taken_during_transfers_loads_into_another_ftl_with_the_total_intact() {
+    let ((process, folder), done) = (server("--size 64MiB --device file", ""), AtomicBool::new(false));
+    let mut client = process.client();
+    client
+        .pipeline(&(0..3000).map(|account| format!("SET account:{account} 100")).collect::<Vec<_>>())
+        .unwrap();
+    client.call(&[&b"SET"[..], b"\xff\x00binary", b"\x80\r\n", b"PXAT", b"4000000000000"]).unwrap();
+    client.expect("HSET h b 1 a 2 -> 2; PEXPIREAT h 9000000000000000 -> 1");
+    let dump = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for step in (0..).take_while(|_| !done.load(Relaxed)) {
+                client
+                    .pipeline(&[
+                        "MULTI".into(),
+                        format!("DECR account:{}", step * 7 % 3000),
+                        format!("INCR account:{}", step * 1999 % 3000),
+                        "EXEC".into(),
+                    ])
+                    .unwrap();
+            }
+        });
+        let dump = folder.output(&format!("semel dump --server {}", process.address));
+        done.store(true, Relaxed);
+        String::from_utf8(dump.stdout).unwrap()
+    });
+    folder.write(
+        "dump",
+        format!("\u{feff}{}", dump.replace('\n', "\r\n"))
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<_>>(),
+    );
+    folder.run("semel format copy --size 128MiB --ftl skimpy");
+    assert_eq!(folder.run("semel load copy dump"), "loaded 3002 keys\n");
+    assert_eq!(sorted_entries(&folder.run("semel dump copy")), sorted_entries(&dump));
+    let copy = folder.start("semel serve copy --listen 127.0.0.1:0");
+    let balances = copy
+        .client()
+        .pipeline(&(0..3000).map(|account| format!("GET account:{account}")).collect::<Vec<_>>())
+        .unwrap();
+    assert_eq!(balances.iter().map(|balance| balance.parse::<i64>().unwrap()).sum::<i64>(), 300_000);
+    copy.client().expect("HGETALL h -> [b 1 a 2]; PEXPIRETIME h -> 9000000000000000; FLUSHALL -> OK");
+    folder.run(&format!("semel load --server {} dump", copy.address));
+    assert_eq!(
+        sorted_entries(&folder.run(&format!("semel dump --server {}", copy.address))),
+        sorted_entries(&dump)
+    );
+}
+
+#[test]
+fn a_bad_dump_is_reported_by_line_before_anything_changes() {
+    let folder = Folder::new();
+    folder.run("semel format image --size 64MiB --device file");
+    let before = std::fs::read(folder.path("image")).unwrap();
+    let start = "{\"semel_dump\":1}\n{\"key\":\"a\",\"value\":\"1\"}\n";
+    let endings = [
+        ("", "line 3: the dump is cut short"),
+        ("{\"key\":\"b\",\"va", "line 3: the line is cut short"),
+        ("{\"end\":{\"keys\":2}}", "line 3: the dump should have 2"),
+    ];
+    for (ending, cause) in endings.into_iter().chain([("\n{\"key\":\"b\",\"value\":7}", "line 4: a string")])
+    {
+        folder.write("dump", format!("{start}{ending}"));
+        folder.refuses("semel load image dump", cause);
+    }
+    folder.write("dump", "{\"semel_dump\":2}");
+    folder.refuses("semel load image dump", "format version 2");
+    assert!(std::fs::read(folder.path("image")).unwrap() == before);
+}
+
+#[test]
+fn salvage_saves_all_but_the_damaged_key() {
+    let (process, folder) = server("--size 64MiB --device file", "");
+    process.client().expect("MSET a fine victim the-needle-in-the-image z fine -> OK");
+    process.stop();
+    let mut bytes = std::fs::read(folder.path("image")).unwrap();
+    let place = bytes.windows(10).position(|window| window == b"the-needle").unwrap();
+    bytes[place] ^= 0x55;
+    folder.write("image", bytes);
+    folder.refuses("semel dump image", "victim is damaged");
+    assert_eq!(
+        sorted_entries(&folder.run("semel dump image --salvage")),
+        ["{\"key\":\"a\",\"value\":\"fine\"}", "{\"key\":\"z\",\"value\":\"fine\"}"]
+    );
+}

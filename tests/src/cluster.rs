@@ -1,0 +1,272 @@
+//! Real nodes and a real etcd.
+
+use std::collections::HashSet;
+use std::io::Write;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::Signal;
+use rand::{Rng, SeedableRng};
+use semel_kv::cluster::Cluster;
+use semel_kv::{Db, Error};
+
+use crate::harness::{FTLS, Folder, Process, eventually, free_port};
+use crate::wire::Client;
+
+const ACCOUNTS: u64 = 12;
+
+struct Rig {
+    nodes: Vec<Option<Process>>,
+    /// Each node's port for Redis clients, and for peers.
+    ports: Vec<(u16, u16)>,
+    etcd: Process,
+    folder: Folder,
+    flags: &'static str,
+}
+
+impl Rig {
+    fn new(shards: usize, nodes: usize, flags: &'static str) -> Self {
+        let (folder, port, peer) = (Folder::new(), free_port(), format!("http://127.0.0.1:{}", free_port()));
+        let url = format!("http://127.0.0.1:{port}");
+        let line = format!(
+            "etcd --listen-client-urls {url} --advertise-client-urls {url} --listen-peer-urls {peer} --initial-advertise-peer-urls {peer} --initial-cluster default={peer}"
+        );
+        // Ports below the kernel's own range cannot be taken by a client while a node is down.
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        let port_for_node = || {
+            (0..)
+                .map(|_| 10_000 + (u64::from(std::process::id()) * 100 + NEXT.fetch_add(1, Relaxed)) % 20_000)
+                .map(|port| port as u16)
+                .find(|&port| std::net::TcpListener::bind(("127.0.0.1", port)).is_ok())
+                .unwrap()
+        };
+        let mut rig = Self {
+            nodes: Vec::new(),
+            ports: (0..nodes).map(|_| (port_for_node(), port_for_node())).collect(),
+            etcd: folder.start_on(port, &line),
+            folder,
+            flags,
+        };
+        rig.folder.write("secret", "sesame\n");
+        eventually("etcd", || {
+            rig.folder
+                .output(&format!("semel cluster init --etcd {url} --shards {shards} --replicas 3"))
+                .status
+                .success()
+                .then_some(())
+        });
+        for index in 0..nodes {
+            rig.folder
+                .run(&format!("semel format {index} --size 128MiB --device file --ftl {}", FTLS[index % 3]));
+            rig.nodes.push(None);
+            rig.start(index);
+        }
+        rig.await_ready();
+        rig
+    }
+
+    fn url(&self) -> String {
+        format!("http://{}", self.etcd.address)
+    }
+
+    fn start(&mut self, index: usize) {
+        let (listen, peer) = self.ports[index];
+        self.nodes[index] = Some(self.folder.start(&format!(
+            "semel serve {index} --etcd {} --listen 127.0.0.1:{listen} --peer 127.0.0.1:{peer} {}",
+            self.url(),
+            self.flags
+        )));
+    }
+
+    fn node(&self, index: usize) -> &Process {
+        self.nodes[index].as_ref().unwrap()
+    }
+
+    fn status(&self) -> serde_json::Value {
+        self.folder.json(&format!("semel cluster status --etcd {} --password-file secret", self.url()))
+    }
+
+    fn await_ready(&self) {
+        eventually("the cluster", || (self.status()["ready"] == true).then_some(()));
+    }
+
+    fn index(&self, address: &serde_json::Value) -> usize {
+        self.ports.iter().position(|ports| *address == format!("127.0.0.1:{}", ports.0)).unwrap()
+    }
+
+    fn primary(&self, shard: usize) -> usize {
+        self.index(&self.status()["shards"][shard]["primary"])
+    }
+}
+
+/// Moves money and audits the total through any node, and notes the receipts of acknowledged transfers.
+fn bank(ports: &[(u16, u16)], seed: u64, receipts: &Mutex<HashSet<String>>, done: &AtomicBool) {
+    let (mut rng, audit) = (
+        rand_pcg::Pcg64Mcg::seed_from_u64(seed),
+        (0..ACCOUNTS).fold("MGET".to_owned(), |line, account| line + &format!(" account:{account}")),
+    );
+    while !done.load(Relaxed) {
+        std::thread::sleep(Duration::from_millis(5));
+        let Ok(mut client) =
+            Client::connect(&format!("127.0.0.1:{}", ports[rng.random_range(0..ports.len())].0))
+        else {
+            continue;
+        };
+        client.0.get_ref().set_read_timeout(Some(Duration::from_secs(1))).unwrap();
+        let (from, to, receipt) = (
+            rng.random_range(0..ACCOUNTS),
+            rng.random_range(0..ACCOUNTS),
+            format!("receipt:{}", rng.random::<u64>()),
+        );
+        let lines = [
+            "MULTI".into(),
+            format!("DECRBY account:{from} 3"),
+            format!("INCRBY account:{to} 3"),
+            format!("INCR {receipt}"),
+            "EXEC".into(),
+            audit.clone(),
+        ];
+        let Ok(replies) = client.pipeline(&lines) else { continue };
+        assert!(
+            replies[4..]
+                .iter()
+                .all(|reply| ["[", "-TRYAGAIN", "-INDOUBT"].iter().any(|start| reply.starts_with(start))),
+            "{replies:?}"
+        );
+        if replies[4].starts_with('[') {
+            receipts.lock().unwrap().insert(receipt);
+        }
+        if let Some(balances) = replies[5].strip_prefix('[') {
+            assert_eq!(
+                balances
+                    .trim_end_matches(']')
+                    .split(' ')
+                    .map(|balance| balance.parse().unwrap_or(0))
+                    .sum::<i64>(),
+                0,
+                "{balances}"
+            );
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs etcd; tests/run runs it"]
+fn transfers_keep_their_total_through_kills_and_pauses() {
+    struct Finish<'a>(&'a AtomicBool);
+    impl Drop for Finish<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Relaxed);
+        }
+    }
+    let (mut rig, receipts, done) =
+        (Rig::new(3, 9, "--lease-cache 1MiB"), Mutex::new(HashSet::new()), AtomicBool::new(false));
+    let ports = rig.ports.clone();
+    let progress = || {
+        let before = receipts.lock().unwrap().len();
+        eventually("transfers", || (receipts.lock().unwrap().len() > before + 30).then_some(()));
+    };
+    std::thread::scope(|scope| {
+        let (_finish, ports, receipts, done) = (Finish(&done), &ports, &receipts, &done);
+        (0..4).for_each(|seed| drop(scope.spawn(move || bank(ports, seed, receipts, done))));
+        // Every node coordinates, so each kill also takes a coordinator.
+        for shard in 0..2 {
+            progress();
+            let (victim, witness) = (rig.primary(shard), rig.primary(2));
+            let (_, start) = (rig.nodes[victim].take().map(drop), Instant::now());
+            let everywhere = (0..30).fold("MSET".to_owned(), |line, key| line + &format!(" probe:{key} 1"));
+            eventually("a write", || (rig.node(witness).client().ask(&everywhere) == "OK").then_some(()));
+            println!("writes resumed after {:.2?}", start.elapsed());
+            rig.start(victim);
+            rig.await_ready();
+        }
+        let sleeper = rig.primary(2);
+        rig.node(sleeper).signal(Signal::SIGSTOP);
+        eventually("a failover", || (rig.primary(2) != sleeper).then_some(()));
+        progress();
+        rig.node(sleeper).signal(Signal::SIGCONT);
+        rig.await_ready();
+        rig.nodes.iter().flatten().for_each(|node| node.signal(Signal::SIGKILL));
+        (0..9).for_each(|index| drop(rig.nodes[index].take()));
+        (0..9).for_each(|index| rig.start(index));
+        progress();
+    });
+    rig.await_ready();
+    let reads: Vec<_> =
+        receipts.into_inner().unwrap().iter().map(|receipt| format!("GET {receipt}")).collect();
+    assert!(
+        rig.node(0).client().pipeline(&reads).unwrap().iter().all(|count| count == "1"),
+        "each transfer happens exactly once"
+    );
+}
+
+#[test]
+#[ignore = "needs etcd; tests/run runs it"]
+fn a_shard_hands_over_outlasts_etcd_and_refuses_without_a_majority() {
+    let mut rig = Rig::new(1, 4, "--password-file secret");
+    let login = |node: &Process| {
+        let mut client = node.client();
+        client.expect("AUTH sesame -> OK");
+        client
+    };
+    assert!(Db::connect(Cluster::new(rig.url())).err().unwrap().to_string().contains("password"));
+    let validator = rig.folder.start(&format!(
+        "semel cluster validator --etcd {} --peer 127.0.0.1:0 --password-file secret",
+        rig.url()
+    ));
+    let db = Db::connect(
+        Cluster::new(rig.url()).password("sesame").cache(1 << 20).host_validator(([127, 0, 0, 1], 0).into()),
+    )
+    .unwrap();
+    let count = || {
+        db.transaction(|txn| txn.get("n").map(|n| txn.put("n", [&n.unwrap_or_default()[..], b"."].concat())))
+            .map_err(|error: Error| error.to_string())
+    };
+    (0..20).for_each(|_| count().unwrap());
+    drop(validator);
+    (0..20).for_each(|_| count().unwrap());
+    eventually("the validator to be struck off", || {
+        (rig.status()["validators"].as_array()?.len() == 1).then_some(())
+    });
+    login(rig.node(3))
+        .expect("APPEND n . -> 41; SET gone 1 -> OK; KEYS g* -> [gone]; DBSIZE -> 2; SEMEL.NOW -> TIME");
+    let mut stranger = std::net::TcpStream::connect(("127.0.0.1", rig.ports[0].1)).unwrap();
+    stranger.write_all(b"\x08\0\0\0nonsense\xff\xff\xff\xff").unwrap();
+    assert!(matches!(std::io::Read::read(&mut stranger, &mut [0; 8]), Ok(0) | Err(_)));
+
+    let old = rig.primary(0);
+    rig.nodes[old].take().unwrap().stop();
+    assert_ne!(rig.primary(0), old, "a graceful stop hands over first");
+    db.delete("gone").unwrap();
+    drop(db);
+    rig.await_ready();
+    rig.folder.refuses(&format!("semel serve {old} --listen 127.0.0.1:0"), "belongs to a cluster");
+
+    let (status, primary) = (rig.status(), rig.primary(0));
+    rig.etcd.signal(Signal::SIGSTOP);
+    let mut client = login(rig.node(primary));
+    client.expect("APPEND n . -> 42; EXISTS gone -> 0");
+    let backups: Vec<_> =
+        status["shards"][0]["backups"].as_array().unwrap().iter().map(|backup| rig.index(backup)).collect();
+    backups.into_iter().for_each(|backup| rig.nodes[backup] = None);
+    client.expect("SET n lost -> -INDOUBT; GET n -> -TRYAGAIN");
+    rig.etcd.signal(Signal::SIGCONT);
+
+    rig.folder.start("semel serve alone --create --listen 127.0.0.1:0").client().expect("SET k v -> OK");
+    let before = rig.folder.run("cksum alone");
+    rig.folder.refuses(
+        &format!("semel serve alone --etcd {} --listen 127.0.0.1:0 --peer 127.0.0.1:0 --log warn", rig.url()),
+        "standalone data",
+    );
+    assert_eq!(rig.folder.run("cksum alone"), before);
+}
+
+#[test]
+#[ignore = "needs etcd; tests/run runs it"]
+fn cluster_dev_serves_any_key_from_any_node() {
+    let cluster = Folder::new();
+    let process = cluster.start("semel cluster dev --shards 2 --port 0");
+    process.client().expect("MSET a 1 b 2 c 3 d 4 -> OK; RENAME a z -> OK; MGET z b c d -> [1 2 3 4]; DBSIZE -> 4; FLUSHALL -> OK; DBSIZE -> 0");
+    process.stop();
+}

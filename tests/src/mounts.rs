@@ -1,0 +1,91 @@
+//! `semel mount`.
+
+use crate::harness::{Folder, Process, repository, succeed};
+
+/// A mounted image. A test that fails leaves nothing mounted.
+struct Mounted<'a>(&'a Folder, Option<Process>);
+
+impl<'a> Mounted<'a> {
+    fn new(folder: &'a Folder) -> Self {
+        folder.run("mkdir -p mnt fs");
+        Self(folder, Some(folder.start("semel mount image mnt")))
+    }
+
+    fn shell(&self, script: &str) -> String {
+        succeed(self.0.command("sh -ec").arg(script))
+    }
+
+    fn figure(&self, name: &str) -> f64 {
+        self.shell("cat mnt/.stats")
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(": ")?.parse().ok())
+            .unwrap()
+    }
+}
+
+impl Drop for Mounted<'_> {
+    fn drop(&mut self) {
+        self.0.output("umount -l fs mnt");
+    }
+}
+
+#[test]
+#[ignore = "needs root, FUSE and e2fsprogs; tests/run runs it"]
+fn ext4_on_a_block_image_keeps_a_source_tree() {
+    let (folder, tree) = (Folder::new(), repository().join("ftl").display().to_string());
+    folder.run("semel format image --size 128MiB --ftl sftl");
+    let mut mounted = Mounted::new(&folder);
+    mounted.shell(&format!(
+        "mkfs.ext4 -q mnt/disk; mount -o loop mnt/disk fs; cp -r {tree} fs/tree; umount fs; umount mnt"
+    ));
+    assert!(
+        mounted.1.take().unwrap().child.wait().unwrap().success(),
+        "an unmount from outside ends it cleanly"
+    );
+    drop(mounted);
+    let mut mounted = Mounted::new(&folder);
+    mounted
+        .shell(&format!("e2fsck -fn mnt/disk; mount -o loop mnt/disk fs; diff -r {tree} fs/tree; umount fs"));
+    let before = mounted.figure("live_bytes");
+    assert_eq!(
+        mounted
+            .shell("fallocate -p -o 100 -l 90M mnt/disk; head -c 1M mnt/disk | tr -d '\\0' | wc -c")
+            .trim(),
+        "0"
+    );
+    assert!(mounted.figure("live_bytes") < before / 2.0, "a punched hole is a trim");
+    mounted.1.take().unwrap().stop();
+    assert_eq!(folder.run("ls mnt"), "");
+}
+
+#[test]
+#[ignore = "needs root, FUSE and fio; tests/run runs it"]
+fn fio_verifies_a_block_image_while_gc_runs() {
+    let folder = Folder::new();
+    folder.run("semel format image --size 64MiB --ftl sftl");
+    let mounted = Mounted::new(&folder);
+    let fio = "fio --name=t --filename=mnt/disk --verify=crc32c --verify_fatal=1 --ioengine=libaio --direct=1 --iodepth=16";
+    mounted.shell(&format!("{fio} --rw=write --bs=128k"));
+    let before = mounted.figure("write_amplification");
+    mounted.shell(&format!("{fio} --rw=randwrite --bs=4k; {fio} --rw=randwrite --bs=1536 --size=2M"));
+    assert!(mounted.figure("gc_collections") > 0.0 && mounted.figure("write_amplification") > before + 0.2);
+}
+
+#[test]
+#[ignore = "needs root and FUSE; tests/run runs it"]
+fn keys_are_files_and_the_past_is_a_folder() {
+    let (process, folder) = crate::harness::server("--size 64MiB", "");
+    process
+        .client()
+        .expect(&format!("MSET a/b slash .stats mine {} long -> OK; HSET hash f v -> 1", "k".repeat(300)));
+    process.stop();
+    let mut mounted = Mounted::new(&folder);
+    assert_eq!(mounted.shell("cd mnt; ls | wc -l; cat a%2Fb %2Estats kkk*"), "3\nslashminelong");
+    let script = "echo one > mnt/note; then=$(date +%s%N); echo two >> mnt/note; head -c 3M /dev/urandom > big; cp big mnt/tmp; mv mnt/tmp mnt/big; cmp big mnt/big
+        rm mnt/a%2Fb; cat mnt/note mnt/.at/$then/note mnt/.at/$then/a%2Fb; ! (echo x > mnt/.at/$then/note) 2>/dev/null; ! head -c 17M /dev/zero > mnt/note";
+    assert_eq!(mounted.shell(script), "one\ntwo\none\nslash");
+    mounted.1.take().unwrap().stop();
+    let process = folder.serve("");
+    assert_eq!(process.client().call(&["SEMEL.HISTORY", "note"]).unwrap().items.len(), 2);
+    process.client().expect("EXISTS a/b tmp -> 0; STRLEN big -> 3145728");
+}

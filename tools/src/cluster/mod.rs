@@ -1,0 +1,170 @@
+//! `semel cluster`.
+
+pub(crate) mod local;
+mod simulate;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use semel_kv::cluster::{Cluster, ClusterStatus};
+
+use crate::cli::Misuse;
+use crate::serve::{parse_address, read_password};
+use crate::{output, signals};
+use local::LocalCluster;
+
+/// Make, look at or try a cluster
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  semel cluster dev")]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Write a new cluster's shape to etcd
+    #[command(
+        after_help = "Example:\n  semel cluster init --etcd http://127.0.0.1:2379 --shards 3 --replicas 3"
+    )]
+    Init {
+        /// etcd's URL; several may be parted by commas
+        #[arg(long, value_name = "URL")]
+        etcd: String,
+        #[command(flatten)]
+        shape: Shape,
+    },
+    /// Show who holds what
+    #[command(after_help = "Example:\n  semel cluster status --etcd http://127.0.0.1:2379 --json")]
+    Status {
+        #[command(flatten)]
+        access: Access,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Run a whole cluster on loopback until Ctrl-C, with its own etcd and scratch images
+    #[command(after_help = "Example:\n  semel cluster dev --shards 2 --replicas 3")]
+    Dev {
+        #[command(flatten)]
+        shape: Shape,
+        /// The first node's port, if it is free; the others take any
+        #[arg(long, default_value_t = 6379)]
+        port: u16,
+    },
+    /// Serve as one of Kairos's sharded validators
+    #[command(
+        after_help = "Example:\n  semel cluster validator --etcd http://127.0.0.1:2379 --peer 127.0.0.1:7390"
+    )]
+    Validator {
+        #[command(flatten)]
+        access: Access,
+        /// Where clients reach it
+        #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+        peer: SocketAddr,
+        /// Listen beyond loopback even without a password
+        #[arg(long)]
+        insecure: bool,
+    },
+    Simulate(simulate::Args),
+}
+
+#[derive(clap::Args, Clone, Copy)]
+struct Shape {
+    /// Shards; the number cannot change later
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=1024))]
+    shards: u16,
+    /// Replicas of each shard: 2f+1, to outlast f failures
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=9))]
+    replicas: u8,
+}
+
+#[derive(clap::Args)]
+struct Access {
+    /// etcd's URL; several may be parted by commas
+    #[arg(long, value_name = "URL")]
+    etcd: String,
+    /// A file whose first line is the nodes' password
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+}
+
+impl Args {
+    pub(crate) fn is_simulation(&self) -> bool {
+        matches!(self.action, Action::Simulate(_))
+    }
+}
+
+impl Shape {
+    fn checked(self) -> Result<(usize, usize), Misuse> {
+        if self.replicas.is_multiple_of(2) {
+            return Err(Misuse("--replicas must be odd: 2f+1 replicas outlast f failures".into()));
+        }
+        Ok((self.shards.into(), self.replicas.into()))
+    }
+}
+
+impl Access {
+    fn cluster(&self) -> anyhow::Result<Cluster> {
+        Ok(self
+            .password_file
+            .as_deref()
+            .map(read_password)
+            .transpose()?
+            .into_iter()
+            .fold(Cluster::new(&self.etcd), Cluster::password))
+    }
+}
+
+fn describe(status: &ClusterStatus) -> String {
+    let list = |addresses: &[SocketAddr]| {
+        if addresses.is_empty() {
+            "-".into()
+        } else {
+            addresses.iter().map(SocketAddr::to_string).collect::<Vec<_>>().join(" ")
+        }
+    };
+    let rows = status.shards.iter().map(|shard| {
+        vec![
+            shard.id.to_string(),
+            shard.epoch.to_string(),
+            if shard.ready { "yes" } else { "no" }.into(),
+            list(shard.primary.as_slice()),
+            list(&shard.backups),
+        ]
+    });
+    let table = output::table(&["shard", "epoch", "ready", "primary", "backups"], &rows.collect::<Vec<_>>());
+    format!("{table}spares: {}\nvalidators: {}\n", list(&status.spares), list(&status.validators))
+}
+
+pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
+    match &args.action {
+        Action::Init { etcd, shape } => {
+            let (shards, replicas) = shape.checked()?;
+            Cluster::new(etcd).init(shards, replicas)?;
+            output::print(&format!(
+                "{shards} shards of {replicas} replicas; start {} nodes with `semel serve --etcd`\n",
+                shards * replicas
+            ))
+        }
+        Action::Status { access, json: true } => output::print_json(&access.cluster()?.status()?),
+        Action::Status { access, .. } => output::print(&describe(&access.cluster()?.status()?)),
+        Action::Dev { shape, port } => {
+            let stop = signals::stop()?;
+            let cluster = LocalCluster::start(shape.checked()?, *port, &[])?;
+            output::print(&format!(
+                "{}etcd: {}\nready on {}\n",
+                describe(&Cluster::new(&cluster.etcd).status()?),
+                cluster.etcd,
+                cluster.nodes[0]
+            ))?;
+            futures_executor::block_on(stop.triggered());
+            Ok(())
+        }
+        Action::Validator { access, peer, insecure } => {
+            let ready = |address| drop(output::print(&format!("ready on {address}\n")));
+            Ok(access.cluster()?.insecure(*insecure).run_validator(*peer, &signals::stop()?, ready)?)
+        }
+        Action::Simulate(args) => simulate::run(args),
+    }
+}

@@ -1,0 +1,178 @@
+//! `semel mount`: an image as a folder, through FUSE.
+
+mod disk;
+mod keys;
+mod names;
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::mpsc;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, ensure};
+use fuser::{FileAttr, FileType, Filesystem, MountOption, Session};
+use nix::errno::Errno;
+use semel_ftl::{FtlKind, Stats};
+use semel_kv::Db;
+use semel_nvme_emu::image::Image;
+use semel_nvme_emu::runtime::Runtime;
+use semel_nvme_emu::text::{parse_duration, parse_size};
+
+use crate::serve::Timing;
+use crate::{output, signals};
+
+const ROOT: u64 = fuser::FUSE_ROOT_ID;
+const STATS: u64 = 2;
+/// The kernel caches nothing, so that every request reaches the FTL.
+const UNCACHED: Duration = Duration::ZERO;
+const DIRECT: u32 = fuser::consts::FOPEN_DIRECT_IO;
+
+/// Mount an image as a folder, until Ctrl-C or an unmount
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  semel mount ssd.img mnt\n\nA block image (sftl) appears as DIR/disk, and a key-value image as a file for each string key."
+)]
+pub(crate) struct Args {
+    /// The image
+    image: PathBuf,
+    /// A folder to mount it on
+    dir: PathBuf,
+    /// How long old versions stay readable under DIR/.at, space allowing
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "60s")]
+    retain: Duration,
+    /// Memory for cached values [default: 64MiB, or 0 for a block image]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    cache: Option<u64>,
+    /// Whether an emulated SSD takes as long as its profile says
+    #[arg(long, default_value = "real")]
+    timing: Timing,
+    /// Let other users in, such as root for a loop mount; needs user_allow_other in /etc/fuse.conf
+    #[arg(long)]
+    allow_other: bool,
+}
+
+fn attributes(ino: u64, kind: FileType, size: u64, writable: bool, time: SystemTime) -> FileAttr {
+    let perm = if kind == FileType::Directory { 0o555 } else { 0o444 } | if writable { 0o200 } else { 0 };
+    let (uid, gid) = (nix::unistd::getuid().as_raw(), nix::unistd::getgid().as_raw());
+    FileAttr {
+        ino,
+        size,
+        blocks: size.div_ceil(512),
+        atime: time,
+        mtime: time,
+        ctime: time,
+        crtime: time,
+        kind,
+        perm,
+        nlink: 1,
+        uid,
+        gid,
+        rdev: 0,
+        blksize: 4096,
+        flags: 0,
+    }
+}
+
+/// What `.stats` holds.
+fn stats_text(stats: &Stats) -> String {
+    let counters = [
+        ("reads", stats.pages_read),
+        ("programs", stats.pages_written),
+        ("erases", stats.erases),
+        ("gc_collections", stats.collections),
+        ("gc_moved_bytes", stats.moved_bytes),
+        ("user_bytes", stats.user_bytes),
+        ("live_bytes", stats.live_bytes),
+        ("capacity_bytes", stats.capacity_bytes),
+    ];
+    counters.map(|(name, count)| format!("{name}: {count}\n")).concat()
+        + &format!("write_amplification: {:.4}\n", stats.write_amplification())
+}
+
+/// The part of `bytes` that a read asks for.
+fn part(bytes: &[u8], offset: i64, size: u32) -> &[u8] {
+    let rest = bytes.get(offset as usize..).unwrap_or_default();
+    &rest[..rest.len().min(size as usize)]
+}
+
+fn errno(error: impl Into<semel_kv::Error>) -> i32 {
+    use semel_kv::Error;
+    let error = error.into();
+    let errno = match error {
+        Error::Full => Errno::ENOSPC,
+        Error::TooOld | Error::WrongType | Error::Invalid(_) => Errno::ENOENT,
+        Error::Limit(_) => Errno::EFBIG,
+        Error::ReadOnly(_) => Errno::EROFS,
+        _ => Errno::EIO,
+    };
+    if errno == Errno::EIO {
+        tracing::error!("{error}");
+    }
+    errno as i32
+}
+
+/// Serves until the folder is unmounted or a signal comes.
+fn serve(
+    filesystem: impl Filesystem + Send + 'static,
+    args: &Args,
+    (done, ended): (mpsc::Sender<bool>, mpsc::Receiver<bool>),
+) -> anyhow::Result<()> {
+    let mut options = vec![MountOption::FSName("semel".into()), MountOption::DefaultPermissions];
+    options.extend(args.allow_other.then_some(MountOption::AllowOther));
+    let advice = || {
+        format!(
+            "cannot mount on {}; FUSE needs /dev/fuse and fusermount3 (`apt install fuse3`)",
+            args.dir.display()
+        )
+    };
+    let mut session = Session::new(filesystem, &args.dir, &options).with_context(advice)?;
+    std::thread::spawn(move || done.send(session.run().is_ok()));
+    // The first look at the folder returns once the session answers.
+    let ready = std::fs::metadata(&args.dir)
+        .map_err(anyhow::Error::from)
+        .and_then(|_| output::print(&format!("ready on {}\n", args.dir.display())));
+    if ready.is_err() || ended.recv() != Ok(true) {
+        let unmount = |program: &str, flags: &str| {
+            Command::new(program)
+                .args([flags, "--"])
+                .arg(&args.dir)
+                .stderr(Stdio::null())
+                .status()
+                .is_ok_and(|status| status.success())
+        };
+        // Lazily, since something may still have a file open.
+        ensure!(
+            unmount("umount", "-l") || unmount("fusermount3", "-uz") || unmount("fusermount", "-uz"),
+            "cannot unmount {}",
+            args.dir.display()
+        );
+    }
+    ready
+}
+
+fn kind_of(path: &Path) -> anyhow::Result<FtlKind> {
+    let runtime = Runtime::real()?;
+    let image = Image::open_read_only(&runtime.handle(), path)?;
+    Ok(runtime
+        .block_on(semel_ftl::read_format(image.device))
+        .with_context(|| path.display().to_string())?
+        .kind)
+}
+
+pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
+    let (done, ended) = mpsc::channel();
+    let interrupt = done.clone();
+    signals::on_stop(move || _ = interrupt.send(false))?;
+    ensure!(args.dir.is_dir(), "{} is not a folder; make it first", args.dir.display());
+    ensure!(
+        Path::new("/dev/fuse").exists(),
+        "FUSE is missing: there is no /dev/fuse; install it (`apt install fuse3`) and load it (`modprobe fuse`)"
+    );
+    if kind_of(&args.image)? == FtlKind::Sftl {
+        let (disk, worker) = disk::Disk::open(args)?;
+        return serve(disk, args, (done, ended)).and(worker.close());
+    }
+    let options = semel_kv::Options::new().retain(args.retain).timing(args.timing == Timing::Real);
+    let db = Db::open(&args.image, args.cache.into_iter().fold(options, semel_kv::Options::cache))?;
+    serve(keys::Keys::new(db.clone()), args, (done, ended)).and(db.close().map_err(Into::into))
+}

@@ -1,0 +1,83 @@
+//! A sharded validator: it validates the reads of its keys in the primaries' place.
+//!
+//! Every write of its keys is shown to it first, and a primary takes no write that was not. It treats each
+//! as committed, so it needs no outcomes and has nothing to recover: a write that later aborts costs a few
+//! readers a retry. It may vouch only for times within its lease from the key's primary, and a primary that
+//! stops relying on it takes no write within that lease.
+
+use hashbrown::HashMap;
+use semel_ftl::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::{KeyHash, Proposal, Refusal, ShardId, Validator};
+
+/// A primary's leave to validate its keys.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Grant {
+    /// Writes after this time have all been shown to the validators.
+    pub since: Timestamp,
+    /// The lease's end.
+    pub until: Timestamp,
+}
+
+/// One validator of one generation of validators.
+#[derive(Debug)]
+pub struct ShardedValidator {
+    validator: Validator,
+    shards: usize,
+    leases: HashMap<ShardId, Timestamp>,
+}
+
+impl ShardedValidator {
+    /// A validator in a cluster of `shards` shards, which remembers at most `keys` keys.
+    pub fn new(shards: usize, keys: usize) -> Self {
+        Self { validator: Validator::with_capacity(Timestamp::ZERO, keys), shards, leases: HashMap::new() }
+    }
+
+    /// Takes a lease.
+    pub fn renew(&mut self, shard: ShardId, grant: Grant) {
+        self.validator.note_unknown_writes(grant.since);
+        let until = self.leases.entry(shard).or_default();
+        *until = grant.until.max(*until);
+    }
+
+    /// Witnesses a transaction's writes, whose values may be left out, and checks its reads. It returns the
+    /// reads, by index, that it cannot vouch for and that their primaries must check.
+    pub fn witness(&mut self, proposal: &Proposal, at: Timestamp) -> Result<Vec<usize>, Refusal> {
+        let mut unsure = match self.validator.validate(proposal, at) {
+            Ok(()) => Vec::new(),
+            Err(Refusal::Unsure(unsure)) => unsure,
+            Err(refusal) => return Err(refusal),
+        };
+        let is_leased = |key: &[u8]| {
+            self.leases.get(&ShardId::of(KeyHash::of(key), self.shards)).is_some_and(|&until| at <= until)
+        };
+        unsure.extend((0..proposal.reads.len()).filter(|&index| !is_leased(&proposal.reads[index].key)));
+        self.validator.commit(proposal, at);
+        Ok(unsure)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use semel_ftl::Write;
+
+    use super::*;
+    use crate::Read;
+
+    #[test]
+    fn it_vouches_only_within_its_lease_and_for_what_it_has_seen() {
+        let mut validator = ShardedValidator::new(1, 100);
+        let read = |fresh| Proposal::new(vec![Read::new("k".into(), Timestamp(fresh), true)], Vec::new());
+        assert_eq!(validator.witness(&read(20), Timestamp(30)), Ok(vec![0]));
+        validator.renew(ShardId(0), Grant { since: Timestamp(10), until: Timestamp(100) });
+        assert_eq!(
+            [(20, 50), (5, 50), (20, 101)].map(|(fresh, at)| validator.witness(&read(fresh), Timestamp(at))),
+            [Ok(vec![]), Ok(vec![0]), Ok(vec![0])]
+        );
+        let write = Proposal::new(Vec::new(), vec![Write::delete("k")]);
+        assert_eq!(validator.witness(&write, Timestamp(60)), Err(Refusal::TooEarly(Timestamp(101))));
+        assert_eq!(validator.witness(&write, Timestamp(102)), Ok(vec![]));
+        assert_eq!(validator.witness(&read(20), Timestamp(103)), Err(Refusal::Stale(vec![0])));
+    }
+}

@@ -1,0 +1,172 @@
+//! A replica's transaction table, and the merge that a new primary makes of its peers' tables.
+//!
+//! Records may arrive in any order and any number of times, since a status only ever moves from prepared to
+//! decided. Two times bound the table:
+//!
+//! - Every member has every record at or before `settled`, and no new transaction can be that early.
+//! - Decided records at or before `forgotten` may be gone.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+use semel_ftl::{ClientId, Timestamp, Version};
+
+use crate::{Record, Status};
+
+/// The transactions that a replica knows.
+#[derive(Debug, Default)]
+pub struct Table {
+    records: BTreeMap<Version, Rc<Record>>,
+    prepared: BTreeSet<Version>,
+    settled: Timestamp,
+    forgotten: Timestamp,
+}
+
+fn last_at(time: Timestamp) -> Version {
+    Version::new(time, ClientId(u32::MAX))
+}
+
+impl Table {
+    /// A transaction's record. One that is decided and settled has lost its writes.
+    pub fn get(&self, id: Version) -> Option<&Rc<Record>> {
+        self.records.get(&id)
+    }
+
+    /// Whether `record` says anything new. An unknown one at or before `settled` is a stray copy.
+    pub fn is_news(&self, record: &Record) -> bool {
+        match self.get(record.id) {
+            Some(known) => known.status == Status::Prepared && record.status != Status::Prepared,
+            None => record.id.time > self.settled,
+        }
+    }
+
+    /// Takes a record that is news, or that was read back from storage.
+    pub fn insert(&mut self, record: Rc<Record>) {
+        if record.status == Status::Prepared {
+            self.prepared.insert(record.id);
+        } else {
+            self.prepared.remove(&record.id);
+        }
+        self.records.insert(record.id, record);
+    }
+
+    /// The undecided transactions, oldest first.
+    pub fn prepared(&self) -> impl Iterator<Item = &Rc<Record>> {
+        self.prepared.iter().map(|id| &self.records[id])
+    }
+
+    /// Every record.
+    pub fn all(&self) -> impl Iterator<Item = &Rc<Record>> {
+        self.records.values()
+    }
+
+    /// What another member may lack or have to decide: a replica's share of the merge.
+    pub fn unsettled(&self) -> impl Iterator<Item = &Rc<Record>> {
+        let recent = self
+            .records
+            .range(last_at(self.settled)..)
+            .map(|(_, record)| record)
+            .filter(|record| record.id.time > self.settled);
+        self.prepared().filter(|record| record.id.time <= self.settled).chain(recent)
+    }
+
+    /// What a new primary must send to every member, once it has taken in `theirs`, the shares of enough
+    /// members. A write that only some of them had thus ends up on all. One that none of them had is on no
+    /// member of the new epoch.
+    pub fn merged(&self, theirs: &[Rc<Record>]) -> Vec<Rc<Record>> {
+        let mut merged: BTreeMap<_, _> = self.unsettled().map(|record| (record.id, record.clone())).collect();
+        for undecided in theirs.iter().filter(|record| record.status == Status::Prepared) {
+            if let Some(own) = self.get(undecided.id) {
+                merged
+                    .entry(own.id)
+                    .or_insert_with(|| Rc::new(Record { status: own.status, ..Record::clone(undecided) }));
+            }
+        }
+        merged.into_values().collect()
+    }
+
+    /// See the module's description.
+    pub fn settled(&self) -> Timestamp {
+        self.settled
+    }
+
+    /// Moves `settled` up, and frees the writes that no member can need any more.
+    pub fn settle(&mut self, to: Timestamp) {
+        if to > self.settled {
+            for record in
+                self.records.range_mut(last_at(self.settled)..=last_at(to)).map(|(_, record)| record)
+            {
+                if record.status != Status::Prepared {
+                    *record = Rc::new(Record {
+                        id: record.id,
+                        status: record.status,
+                        others: record.others.clone(),
+                        writes: Vec::new(),
+                    });
+                }
+            }
+            self.settled = to;
+        }
+    }
+
+    /// See the module's description.
+    pub fn forgotten(&self) -> Timestamp {
+        self.forgotten
+    }
+
+    /// The decided records at or before `time`.
+    pub fn decided_by(&self, time: Timestamp) -> impl Iterator<Item = &Rc<Record>> {
+        self.records
+            .range(..=last_at(time))
+            .map(|(_, record)| record)
+            .filter(|record| record.status != Status::Prepared)
+    }
+
+    /// Moves `forgotten` up, and drops the given records.
+    pub fn forget(&mut self, to: Timestamp, ids: &[Version]) {
+        self.forgotten = self.forgotten.max(to);
+        for id in ids {
+            self.records.remove(id);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use semel_ftl::Write;
+
+    use super::*;
+
+    fn record(time: u64, status: Status) -> Rc<Record> {
+        Rc::new(Record {
+            id: Timestamp(time).into(),
+            status,
+            others: Vec::new(),
+            writes: vec![Write::put("k", "v")],
+        })
+    }
+
+    #[test]
+    fn a_decision_outranks_a_late_prepare_and_a_settled_stray_is_ignored() {
+        let mut table = Table::default();
+        table.insert(record(5, Status::Committed));
+        table.settle(Timestamp(6));
+        assert!(
+            !table.is_news(&record(5, Status::Prepared)) && !table.is_news(&record(4, Status::Committed))
+        );
+        assert!(table.is_news(&record(7, Status::Prepared)));
+    }
+
+    #[test]
+    fn the_merge_resends_what_is_unsettled_and_decides_what_a_member_left_prepared() {
+        let mut table = Table::default();
+        [record(1, Status::Committed), record(2, Status::Committed), record(9, Status::Committed)]
+            .into_iter()
+            .for_each(|record| table.insert(record));
+        table.settle(Timestamp(5));
+        assert_eq!(
+            table.merged(&[record(2, Status::Prepared)]),
+            [record(2, Status::Committed), record(9, Status::Committed)]
+        );
+    }
+}
