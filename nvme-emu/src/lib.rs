@@ -38,5 +38,5 @@ pub use buffer::Buf;
 pub use device::{ChunkId, ChunkInfo, ChunkState, Device, DeviceError, Geometry, Io, PageAddr};
 pub use emu::{Counters, Emulator};
 #[doc(hidden)]
-pub use memory::{prefer_huge_pages, prefetch};
+pub use memory::prefer_huge_pages;
 pub use profile::{Faults, Profile, ProfileError, Zoned};

@@ -17,7 +17,7 @@ pub fn prefer_huge_pages<T>(table: &mut Vec<T>) {
 }
 
 /// Starts loading the first kilobyte of `bytes` into the processor's cache.
-pub fn prefetch(bytes: &[u8]) {
+pub(crate) fn prefetch(bytes: &[u8]) {
     #[cfg(target_arch = "x86_64")]
     for line in bytes.chunks(64).take(16) {
         // SAFETY: every x86-64 processor has SSE, and a prefetch accesses nothing.

@@ -12,7 +12,7 @@ use crate::{bench, cluster, dump, format, inspect, mount, serve, torture};
 struct Cli {
     #[command(subcommand)]
     command: Command,
-    /// The least severe messages to log: error, warn, info or debug [default: info for servers, else warn]
+    /// The least severe messages to log: error, warn, info or debug [default: info for serve, else warn]
     #[arg(long, global = true, value_name = "LEVEL", env = "SEMEL_LOG")]
     log: Option<tracing::Level>,
 }

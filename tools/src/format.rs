@@ -1,5 +1,7 @@
 //! `semel format`.
 
+use std::io::{Seek, SeekFrom};
+use std::os::unix::fs::FileTypeExt;
 use std::path::PathBuf;
 
 use semel_ftl::{Format, FtlKind, SkimpyOptions};
@@ -77,7 +79,10 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     let (profile, mut format) =
         (Profile::load(args.profile.as_deref().unwrap_or("paper"))?, Format::new(args.ftl));
     // The thesis's drive holds a key for each 1,600 bytes.
-    format.skimpy = args.skimpy.options(args.size.unwrap_or(1 << 30) / 1600);
+    let is_block = std::fs::metadata(&args.image).is_ok_and(|meta| meta.file_type().is_block_device());
+    let device_bytes = || std::fs::File::open(&args.image).ok()?.seek(SeekFrom::End(0)).ok();
+    let size = args.size.or_else(|| is_block.then(device_bytes)?).unwrap_or(1 << 30);
+    format.skimpy = args.skimpy.options(size / 1600);
     let runtime = Runtime::real()?;
     let image = runtime.block_on(semel_ftl::format_image(
         &runtime.handle(),

@@ -26,6 +26,15 @@ fn last_at(time: Timestamp) -> Version {
     Version::new(time, ClientId(u32::MAX))
 }
 
+fn without_writes(record: &Record) -> Rc<Record> {
+    Rc::new(Record {
+        id: record.id,
+        status: record.status,
+        others: record.others.clone(),
+        writes: Vec::new(),
+    })
+}
+
 impl Table {
     /// A transaction's record. One that is decided and settled has lost its writes.
     pub fn get(&self, id: Version) -> Option<&Rc<Record>> {
@@ -47,7 +56,9 @@ impl Table {
         } else {
             self.prepared.remove(&record.id);
         }
-        self.records.insert(record.id, record);
+        // Settled writes must not be copied to a new member, which may lack the deletes that followed them.
+        let is_settled = record.status != Status::Prepared && record.id.time <= self.settled;
+        self.records.insert(record.id, if is_settled { without_writes(&record) } else { record });
     }
 
     /// The undecided transactions, oldest first.
@@ -97,12 +108,7 @@ impl Table {
                 self.records.range_mut(last_at(self.settled)..=last_at(to)).map(|(_, record)| record)
             {
                 if record.status != Status::Prepared {
-                    *record = Rc::new(Record {
-                        id: record.id,
-                        status: record.status,
-                        others: record.others.clone(),
-                        writes: Vec::new(),
-                    });
+                    *record = without_writes(record);
                 }
             }
             self.settled = to;

@@ -8,7 +8,7 @@
 //! - Stamps are kept for every key touched, present or not, in a bounded table. A floor stands for the keys
 //!   that have been dropped from it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use hashbrown::HashMap;
 use semel_ftl::{Timestamp, Write};
@@ -61,8 +61,9 @@ pub struct Validator {
     old: Generation,
     floor: Stamps,
     capacity: usize,
-    /// The timestamp of the prepared transaction that writes each key, and how many keys each one holds.
-    prepared: HashMap<KeyHash, Timestamp>,
+    /// The timestamps of the prepared transactions that write each key, and how many keys each one holds.
+    /// A key has several only after a failover, when the earlier one's decision was lost.
+    prepared: HashMap<KeyHash, BTreeSet<Timestamp>>,
     prepared_at: BTreeMap<Timestamp, usize>,
     raises_reads: bool,
 }
@@ -129,9 +130,9 @@ impl Validator {
         self.floor.latest_committed = self.floor.latest_committed.max(at);
     }
 
-    /// The timestamp of the prepared transaction that writes `key`. A read at or after it must wait.
+    /// The timestamp of the first prepared transaction that writes `key`. A read at or after it must wait.
     pub fn prepared(&self, key: KeyHash) -> Option<Timestamp> {
-        if self.prepared.is_empty() { None } else { self.prepared.get(&key).copied() }
+        if self.prepared.is_empty() { None } else { self.prepared.get(&key)?.first().copied() }
     }
 
     /// The timestamp of the earliest prepared transaction.
@@ -141,7 +142,8 @@ impl Validator {
 
     /// No write of `key`, committed or prepared, is later than this.
     pub fn latest_write(&self, key: KeyHash) -> Timestamp {
-        self.known(key).max(self.floor).latest_committed.max(self.prepared(key).unwrap_or_default())
+        let prepared = self.prepared.get(&key).and_then(BTreeSet::last).copied();
+        self.known(key).max(self.floor).latest_committed.max(prepared.unwrap_or_default())
     }
 
     /// No write at all is later than this.
@@ -200,7 +202,7 @@ impl Validator {
     pub fn prepare(&mut self, proposal: &Proposal, at: Timestamp) {
         self.note_reads(proposal, at);
         for write in &proposal.writes {
-            if self.prepared.insert(KeyHash::of(&write.key), at).is_none() {
+            if self.prepared.entry(KeyHash::of(&write.key)).or_default().insert(at) {
                 *self.prepared_at.entry(at).or_default() += 1;
             }
         }
@@ -209,8 +211,12 @@ impl Validator {
     /// Lets go of the keys of a prepared transaction.
     pub fn decide(&mut self, writes: &[Write], at: Timestamp, committed: bool) {
         for key in writes.iter().map(|write| KeyHash::of(&write.key)) {
-            if self.prepared(key) == Some(at) {
-                self.prepared.remove(&key);
+            if let Some(holders) = self.prepared.get_mut(&key)
+                && holders.remove(&at)
+            {
+                if holders.is_empty() {
+                    self.prepared.remove(&key);
+                }
                 if self
                     .prepared_at
                     .get_mut(&at)
@@ -282,5 +288,21 @@ mod tests {
         let scan = Proposal { scanned_at: Some(Timestamp(5)), ..txn(&[], &["count"]) };
         assert_eq!(run(&mut validator, &txn(&[], &["new"]), 7), Ok(()));
         assert_eq!(run(&mut validator, &scan, 9), Err(Refusal::Stale(vec![])));
+    }
+
+    #[test]
+    fn a_key_that_two_prepared_transactions_hold_is_free_once_both_are_decided() {
+        let (mut validator, key) = (Validator::new(Timestamp::ZERO), KeyHash::of(b"k"));
+        let proposal = Proposal::new(Vec::new(), vec![Write::put("k", "v")]);
+        validator.prepare(&proposal, Timestamp(10));
+        validator.prepare(&proposal, Timestamp(20));
+        assert_eq!(
+            (validator.prepared(key), validator.latest_write(key)),
+            (Some(Timestamp(10)), Timestamp(20))
+        );
+        validator.decide(&proposal.writes, Timestamp(20), false);
+        assert_eq!(validator.prepared(key), Some(Timestamp(10)));
+        validator.decide(&proposal.writes, Timestamp(10), true);
+        assert_eq!((validator.prepared(key), validator.oldest_prepared()), (None, None));
     }
 }

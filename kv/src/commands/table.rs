@@ -184,27 +184,31 @@ pub(crate) fn find(args: Args<'_>) -> Result<&'static Command> {
             quote(&args[0])
         )));
     };
-    let subcommands: &[&str] = match command.name {
-        "client" => &["id", "getname", "setname", "setinfo", "info", "list"],
-        "command" => &["count", "list", "info", "docs", "getkeys"],
-        "config" => &["get"],
+    let subcommands: &[(&str, i32)] = match command.name {
+        "client" => &[("id", 2), ("getname", 2), ("setname", 3), ("setinfo", 4), ("info", 2), ("list", -2)],
+        "command" => &[("count", 2), ("list", -2), ("info", -2), ("docs", -2), ("getkeys", -3)],
+        "config" => &[("get", -3)],
         _ => &[],
     };
-    if let Some(word) =
-        args.get(1).filter(|word| !subcommands.is_empty() && !subcommands.iter().any(|known| is(word, known)))
-    {
-        return Err(Error::invalid(format!(
-            "unknown subcommand '{}'. Try {} HELP.",
-            quote(word),
-            command.name.to_uppercase()
-        )));
+    let takes = |arity: i32| {
+        args.len() == arity.unsigned_abs() as usize
+            || (arity < 0 && args.len() > arity.unsigned_abs() as usize)
+    };
+    if let Some(word) = args.get(1).filter(|_| !subcommands.is_empty()) {
+        match subcommands.iter().find(|(name, _)| is(word, name)) {
+            Some(&(_, arity)) if takes(arity) => {}
+            Some((name, _)) => return Err(wrong_arity(&format!("{}|{name}", command.name))),
+            // Redis's words, which clients may match.
+            None => {
+                return Err(Error::invalid(format!(
+                    "unknown subcommand '{}'. Try {} HELP.",
+                    quote(word),
+                    command.name.to_uppercase()
+                )));
+            }
+        }
     }
-    let least = command.arity.unsigned_abs() as usize;
-    if args.len() == least || (command.arity < 0 && args.len() > least) {
-        Ok(command)
-    } else {
-        Err(wrong_arity(command.name))
-    }
+    if takes(command.arity) { Ok(command) } else { Err(wrong_arity(command.name)) }
 }
 
 impl Command {

@@ -187,7 +187,10 @@ impl Transaction {
         }
         // A key read twice may come from the cache only once, and the older answer is the one to validate.
         if let Some(earlier) = self.reads.get_mut(&key) {
-            earlier.fresh_until = earlier.fresh_until.min(found.fresh_until);
+            if found.fresh_until < earlier.fresh_until {
+                (earlier.fresh_until, earlier.present) = (found.fresh_until, found.value.is_some());
+                (earlier.expires, earlier.written) = (found.expires, found.written);
+            }
             return Ok(());
         }
         limits::check_request(self.size.1 + key.len(), self.size.0 + 1)?;

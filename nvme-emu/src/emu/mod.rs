@@ -8,6 +8,7 @@ mod power;
 mod timing;
 
 use std::cell::RefCell;
+use std::rc::Rc;
 use std::time::Duration;
 
 use rand::{Rng, SeedableRng};
@@ -55,7 +56,7 @@ pub struct Emulator {
     handle: Handle,
     profile: Profile,
     geometry: Geometry,
-    state: RefCell<State>,
+    state: Rc<RefCell<State>>,
     host: Option<HostFile>,
     power: Signal,
 }
@@ -102,7 +103,7 @@ impl Emulator {
             handle: handle.clone(),
             profile: profile.clone(),
             geometry,
-            state: state.into(),
+            state: Rc::new(state.into()),
             host,
             power: Signal::default(),
         };
@@ -312,17 +313,37 @@ impl Device for Emulator {
     }
 
     fn read(&self, at: PageAddr, skip: usize, len: usize) -> Io<Buf> {
-        self.operate(|state, now| {
+        let mut wear_then = None;
+        let timed = self.operate(|state, now| {
             self.geometry.check(at, skip, len)?;
             let page_size = self.geometry.page_size as u64;
             let (first, end) =
                 ((skip as u64 / page_size) as u32, ((skip + len) as u64).div_ceil(page_size) as u32);
-            if at.page + end > self.info(&mut state.cells, at.chunk).written {
+            let info = self.info(&mut state.cells, at.chunk);
+            if at.page + end > info.written {
                 return Err(DeviceError::Unwritten(PageAddr::new(at.chunk, at.page + end - 1)));
             }
             state.counters.reads += u64::from(end - first);
             let done_at = if state.timed { state.timing.read(now, at.chunk, end - first) } else { now };
-            Ok((done_at, Ok(state.cells.bytes(at, skip, len).to_vec().into())))
+            let bytes = state.cells.bytes(at, skip, len);
+            // Where only an erase can change a page, the copy waits for the read's end, by when the processor
+            // has fetched the bytes.
+            if state.timed && state.volatile.is_none() && self.geometry.write_pointers {
+                crate::memory::prefetch(bytes);
+                wear_then = info.wear;
+            }
+            Ok((done_at, Ok(if wear_then.is_some() { Buf::default() } else { bytes.to_vec().into() })))
+        });
+        let Some(wear) = wear_then else { return timed };
+        let state = self.state.clone();
+        Io::from_future(async move {
+            timed.await?;
+            let cells = &mut state.borrow_mut().cells;
+            if cells.row(at.chunk).wear.get() == wear {
+                Ok(cells.bytes(at, skip, len).to_vec().into())
+            } else {
+                Err(DeviceError::Unwritten(at))
+            }
         })
     }
 

@@ -2,7 +2,8 @@
 //!
 //! io_uring may reorder writes, so a zone has one write in flight and the others queue behind it.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -95,11 +96,28 @@ impl Zones {
     }
 }
 
-/// A zone's state, counting queued writes, and its queue as a ticket lock.
+/// Writes that wait or are in flight, by the order in which they were submitted.
+#[derive(Default)]
+struct Queue(RefCell<BTreeSet<u64>>);
+
+impl Queue {
+    fn join(&self, ticket: u64) {
+        self.0.borrow_mut().insert(ticket);
+    }
+
+    fn leave(&self, ticket: u64) {
+        self.0.borrow_mut().remove(&ticket);
+    }
+
+    fn is_led_by(&self, ticket: u64) -> bool {
+        self.0.borrow().first() == Some(&ticket)
+    }
+}
+
+/// A zone's state, counting queued writes, and those writes.
 struct Lane {
     info: Cell<ChunkInfo>,
-    issued: Cell<u64>,
-    served: Cell<u64>,
+    queue: Queue,
 }
 
 struct Drive {
@@ -107,6 +125,10 @@ struct Drive {
     zones: Zones,
     lanes: Vec<Lane>,
     active: Cell<u32>,
+    issued: Cell<u64>,
+    unfinished: Queue,
+    /// The writes that are yet to open their zones.
+    openers: Queue,
     progress: Signal,
 }
 
@@ -117,10 +139,19 @@ pub(crate) struct ZonedDevice {
 
 impl ZonedDevice {
     pub(crate) fn new(handle: &Handle, host: HostFile, zones: Zones) -> Self {
-        let lane = |zone| Lane { info: zones.info(zone).into(), issued: 0.into(), served: 0.into() };
+        let lane = |zone| Lane { info: zones.info(zone).into(), queue: Queue::default() };
         let lanes: Vec<_> = zones.zones.iter().map(lane).collect();
         let active = lanes.iter().filter(|lane| lane.info.get().state == ChunkState::Open).count() as u32;
-        let drive = Drive { host, zones, lanes, active: active.into(), progress: Signal::default() };
+        let drive = Drive {
+            host,
+            zones,
+            lanes,
+            active: active.into(),
+            issued: 0.into(),
+            unfinished: Queue::default(),
+            openers: Queue::default(),
+            progress: Signal::default(),
+        };
         Self { handle: handle.clone(), drive: Rc::new(drive) }
     }
 
@@ -133,7 +164,12 @@ impl ZonedDevice {
             return Err(DeviceError::OutOfOrder { at, expected });
         }
         lane.info.set(drive.zones.written(at.page + pages));
-        let ticket = lane.issued.replace(lane.issued.get() + 1);
+        let ticket = drive.issued.replace(drive.issued.get() + 1);
+        lane.queue.join(ticket);
+        drive.unfinished.join(ticket);
+        if at.page == 0 {
+            drive.openers.join(ticket);
+        }
         let (reply, outcome) = tokio::sync::oneshot::channel();
         self.handle.spawn(async move { drop(reply.send(drive.write(at, data, ticket).await)) }).detach();
         Ok(Io::from_future(async { outcome.await.unwrap_or(Err(DeviceError::PowerLost)) }))
@@ -148,14 +184,16 @@ impl Drive {
     async fn write(&self, at: PageAddr, data: Buf, ticket: u64) -> Result<Buf, DeviceError> {
         let lane = &self.lanes[at.chunk.0 as usize];
         let geometry = &self.zones.geometry;
-        // A zone may open only once the last write of a filling one has given back its place.
-        let has_place = || at.page > 0 || geometry.max_active.is_none_or(|limit| self.active.get() < limit);
-        let others_busy = || {
-            self.lanes
-                .iter()
-                .any(|other| other.served.get() < other.issued.get() && !std::ptr::eq(other, lane))
-        };
-        self.progress.until(|| lane.served.get() == ticket && (has_place() || !others_busy())).await;
+        // Zones open in the order asked for, each once a filling one has given back its place. A later one that
+        // went first might keep the place. With nothing left to wait for, the drive gives its own verdict.
+        let has_place = || geometry.max_active.is_none_or(|limit| self.active.get() < limit);
+        let may_open =
+            || self.openers.is_led_by(ticket) && (has_place() || self.unfinished.is_led_by(ticket));
+        self.progress.until(|| lane.queue.is_led_by(ticket) && (at.page > 0 || may_open())).await;
+        if at.page == 0 {
+            self.openers.leave(ticket);
+            self.progress.notify();
+        }
         let fills = at.page + (data.len() / PAGE_SIZE) as u32 == geometry.chunk_pages;
         self.active.set(self.active.get() + u32::from(at.page == 0));
         let outcome = self.host.write(self.offset(at), data).await;
@@ -163,7 +201,8 @@ impl Drive {
         if outcome.is_err() {
             self.refresh(at.chunk);
         }
-        lane.served.set(ticket + 1);
+        lane.queue.leave(ticket);
+        self.unfinished.leave(ticket);
         self.progress.notify();
         outcome
     }

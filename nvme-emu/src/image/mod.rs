@@ -164,18 +164,26 @@ impl Target {
         }
         // On a block device O_EXCL fails if it is mounted or claimed, and keeps it from being so.
         let flags = if block { OFlag::O_EXCL } else { OFlag::empty() };
-        let opened = File::options().read(true).write(writable).custom_flags(flags.bits()).open(path);
-        let mut file = opened
-            .map_err(|e| if e.kind() == io::ErrorKind::ResourceBusy { Cause::InUse } else { e.into() })?;
-        // The kernel may take a moment to retire the I/O of a holder that was just killed.
-        let deadline = std::time::Instant::now() + std::time::Duration::from_millis(300);
-        while let Err(error) = file.try_lock() {
-            match error {
-                TryLockError::Error(error) => return Err(error.into()),
-                TryLockError::WouldBlock if std::time::Instant::now() > deadline => return Err(Cause::InUse),
-                TryLockError::WouldBlock => std::thread::sleep(std::time::Duration::from_millis(10)),
+        let claim = || {
+            let opened = File::options().read(true).write(writable).custom_flags(flags.bits()).open(path);
+            let file = opened
+                .map_err(|e| if e.kind() == io::ErrorKind::ResourceBusy { Cause::InUse } else { e.into() })?;
+            match file.try_lock() {
+                Ok(()) => Ok(file),
+                Err(TryLockError::WouldBlock) => Err(Cause::InUse),
+                Err(TryLockError::Error(error)) => Err(error.into()),
             }
-        }
+        };
+        // The kernel may take a moment to retire the I/O of a holder that was just killed.
+        let deadline = std::time::Instant::now() + std::time::Duration::from_secs(1);
+        let mut file = loop {
+            match claim() {
+                Err(Cause::InUse) if std::time::Instant::now() < deadline => {
+                    std::thread::sleep(std::time::Duration::from_millis(10))
+                }
+                outcome => break outcome?,
+            }
+        };
         Ok(Self { length: file.seek(SeekFrom::End(0))?, zoned: block && host::is_zoned(&file), block, file })
     }
 

@@ -98,8 +98,9 @@ impl Primary {
         let (table, forgotten) = (self.replica.table(), self.forget.borrow().0);
         let refusal = match () {
             () if id.time <= table.forgotten().max(forgotten) => Some(Response::Forgotten),
-            () if id.time <= table.settled() => {
-                Some(Response::Refused(Refusal::TooEarly(self.router.wall())))
+            // An earlier primary may have refused it from memory, within its lease.
+            () if id.time <= table.settled().max(self.floor) => {
+                Some(Response::Refused(Refusal::TooEarly(self.router.wall().max(self.floor))))
             }
             () => self.refusals.borrow().get(&id).cloned(),
         };
@@ -108,7 +109,7 @@ impl Primary {
 
     fn is_known(&self, id: Version) -> bool {
         self.status(id).is_some()
-            || id.time <= self.replica.table().settled()
+            || id.time <= self.replica.table().settled().max(self.floor)
             || self.refusals.borrow().contains_key(&id)
     }
 

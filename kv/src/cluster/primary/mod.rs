@@ -93,7 +93,7 @@ impl Primary {
         replica.table().prepared().for_each(|record| {
             validator.prepare(&Proposal::new(Vec::new(), record.writes.clone()), record.id.time)
         });
-        let keep = replica.table().decided_by(forgotten).map(|record| record.id).collect();
+        let keep = replica.table().all().map(|record| record.id).filter(|id| id.time <= forgotten).collect();
         let now = router.handle.now();
         let primary = Rc::new(Self {
             node: Rc::downgrade(node),

@@ -252,7 +252,16 @@ impl Primary {
     /// Moves this node's own watermarks up as far as the log and the clients allow.
     fn advance(&self) {
         let wall = self.router.wall();
-        let unsettled = self.log.borrow().iter().map(|entry| entry.record.id.time.previous()).min();
+        // A prepared transaction may yet be applied under later versions, whose tombstones must stay until then.
+        let prepared = self.replica.table().prepared().next().map(|record| record.id.time);
+        let unsettled = self
+            .log
+            .borrow()
+            .iter()
+            .map(|entry| entry.record.id.time)
+            .chain(prepared)
+            .min()
+            .map(Timestamp::previous);
         // What is refused as too early from memory must be within the lease, as any vote is.
         let settled = (wall - LATENESS).min(self.lease().0).min(unsettled.unwrap_or(Timestamp::LATEST));
         // Clients need a moment to tell a new primary of their snapshots.
