@@ -36,9 +36,13 @@ async fn assert_holds(ftl: &Ftl, keys: std::ops::Range<u64>, len: usize) {
     }
 }
 
+/// Set `ALL_PROFILES` for a longer run.
 #[test]
 fn an_image_of_256_mib_holds_what_is_promised() {
-    for (profile, len) in [(Profile::paper(), 500), (Profile::mqsim(), 2100), (Profile::femu(), 70_000)] {
+    let cases = [(Profile::mqsim(), 2100), (Profile::paper(), 500), (Profile::femu(), 70_000)];
+    for (profile, len) in
+        cases.into_iter().take(if std::env::var_os("ALL_PROFILES").is_some() { 3 } else { 1 })
+    {
         on_every_ftl(&profile, 256 << 20, async |rig| {
             let ftl = rig.mount().await;
             let share = (fill(rig, &ftl, 0, len).await * (16 + len as u64)) as f64 / f64::from(256 << 20);

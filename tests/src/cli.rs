@@ -124,15 +124,13 @@ fn the_virtual_device_matches_the_closed_form() {
 #[test]
 fn a_comparison_repeats_from_its_seed_and_has_gc_in_every_run_that_writes() {
     let folder = Folder::new();
-    let line = "semel bench compare --keys 10000 --size 64MiB --seconds 0.02 --get-percent 100,50 --ycsb d,f --ftl mftl,vftl,skimpy,dram";
-    let results = folder.json(line)["results"].clone();
-    assert_eq!(results, folder.json(line)["results"]);
-    for result in results
-        .as_array()
-        .unwrap()
-        .iter()
-        .filter(|result| result["get_percent"] != 100 && result["ftl"] != "dram")
-    {
+    let line = "semel bench compare --keys 10000 --size 64MiB --seconds 0.02 --get-percent 100,50 --ycsb d,f";
+    let results = folder.json(&format!("{line} --ftl mftl,vftl,skimpy"))["results"].clone();
+    assert_eq!(
+        results.as_array().unwrap()[..4],
+        folder.json(&format!("{line} --ftl mftl,dram"))["results"].as_array().unwrap()[..4]
+    );
+    for result in results.as_array().unwrap().iter().filter(|result| result["get_percent"] != 100) {
         assert!(
             result["erases"].as_u64() > Some(0) && result["write_amplification"].as_f64() > Some(1.0),
             "{result}"

@@ -53,9 +53,10 @@ pub(super) struct Args {
     /// The skew of the keys' popularity; 0 is uniform [default: 0]
     #[arg(long, value_name = "A", value_parser = parse_exponent)]
     zipf: Option<f64>,
-    /// The length of each measured run, on the chosen clock
-    #[arg(long, value_name = "N", default_value_t = 0.5, value_parser = parse_seconds)]
-    seconds: f64,
+    /// The length of each measured run, on the chosen clock, after half as long to warm up [default: 0.5, or 4
+    /// for figure 5.6, whose translation cache fills slowly]
+    #[arg(long, value_name = "N", value_parser = parse_seconds)]
+    seconds: Option<f64>,
     /// An experiment of the thesis; other flags win over it
     #[arg(long)]
     preset: Option<Preset>,
@@ -398,7 +399,7 @@ pub(super) fn run(args: &Args, seed: u64) -> anyhow::Result<Report> {
         keys: args.keys.unwrap_or((keys as u64).max(1)),
         value_size: args.value_size as usize,
         zipf: args.zipf.unwrap_or(zipf),
-        seconds: args.seconds,
+        seconds: args.seconds.unwrap_or(if args.preset == Some(Preset::Figure56) { 4.0 } else { 0.5 }),
         seed,
     };
     let defaults = [FtlKind::Mftl, FtlKind::Vftl, FtlKind::Skimpy].map(|kind| Subject(Some(kind)));

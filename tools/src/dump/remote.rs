@@ -9,6 +9,9 @@ use semel_kv::{Entry, Timestamp, Value};
 use super::lines::Writer;
 use crate::client::{Client, Reply};
 
+/// The server reads these side by side. So many of the largest values still fit in one reply.
+const READS_AT_ONCE: usize = 24;
+
 fn read_hash(client: &mut Client, key: &[u8]) -> anyhow::Result<Value> {
     let items = client
         .call(&[b"HGETALL", key])?
@@ -42,19 +45,26 @@ pub(super) fn dump(
             .map(Reply::text)
             .collect::<anyhow::Result<Vec<_>>>()?;
         cursor = page.pop().context("no cursor in the reply to SCAN")?.text()?;
-        keys.iter()
-            .try_for_each(|key| client.send(&[b"GET", key]).and(client.send(&[b"PEXPIRETIME", key])))?;
+        for some in keys.chunks(READS_AT_ONCE) {
+            client.send(
+                &[&b"MGET"[..]].into_iter().chain(some.iter().map(|key| &key[..])).collect::<Vec<_>>(),
+            )?;
+            some.iter().try_for_each(|key| client.send(&[b"PEXPIRETIME", key]))?;
+        }
         let mut hashes = Vec::new();
-        for key in keys {
-            let (value, expiry) = (client.receive()?, client.receive()?.text()?);
-            let expires = std::str::from_utf8(&expiry)?.parse().ok().filter(|&millis: &i64| millis >= 0);
-            match value {
-                Reply::Error(message) if message.starts_with("WRONGTYPE") => hashes.push((key, expires)),
-                value => writer.write(&Entry::new(
-                    key.clone(),
-                    Value::String(value.text().with_context(|| format!("key {}", key.escape_ascii()))?),
-                    expires,
-                )?)?,
+        for some in keys.chunks(READS_AT_ONCE) {
+            let values = client
+                .receive()?
+                .list()
+                .with_context(|| format!("at or after the key {}", some[0].escape_ascii()))?;
+            for (key, value) in some.iter().cloned().zip(values) {
+                let expiry = client.receive()?.text()?;
+                let expires = std::str::from_utf8(&expiry)?.parse().ok().filter(|&millis: &i64| millis >= 0);
+                match value {
+                    // The key is in the snapshot, so it holds something else than a string.
+                    Reply::Nil => hashes.push((key, expires)),
+                    value => writer.write(&Entry::new(key, Value::String(value.text()?), expires)?)?,
+                }
             }
         }
         hashes.into_iter().try_for_each(|(key, expires)| {

@@ -89,6 +89,7 @@ impl Primary {
     /// What has been said of a transaction, if anything. The inner `None` means not yet by a quorum.
     async fn recall(&self, id: Version, bytes: usize) -> Option<Option<Response>> {
         if self.status(id).is_some() {
+            self.send_log();
             let is_replicated =
                 self.wait(SERVER_WAIT + allowance(bytes), || !self.pending.borrow().contains_key(&id)).await;
             return Some(
@@ -196,7 +197,8 @@ impl Primary {
         Ok(Some(record))
     }
 
-    /// The outcome follows from the prepare records, so the keys are free before a quorum has the decision.
+    /// The outcome follows from the prepare records, so the keys are free before a quorum has the decision,
+    /// which needs no message of its own.
     pub(super) async fn decide(&self, id: Version, committed: bool) -> Result<()> {
         let Some(prepared) =
             self.replica.table().get(id).filter(|record| record.status == Status::Prepared).cloned()

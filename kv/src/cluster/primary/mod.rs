@@ -56,6 +56,8 @@ pub(super) struct Primary {
     /// The records that some follower lacks, and the number of the first.
     log: RefCell<VecDeque<Entry>>,
     first: Cell<u64>,
+    /// Someone waits for the records before this number. The rest travel with the next that anyone waits for.
+    awaited: Cell<u64>,
     log_bytes: Cell<usize>,
     /// The number of each record that a quorum lacks.
     pending: RefCell<BTreeMap<Version, u64>>,
@@ -108,6 +110,7 @@ impl Primary {
             watermark: Watermark::new(node.retain.max(LEAST_RETENTION)).into(),
             log: RefCell::default(),
             first: Cell::new(0),
+            awaited: Cell::new(0),
             log_bytes: Cell::new(0),
             pending: RefCell::default(),
             followers: RefCell::default(),
@@ -124,6 +127,7 @@ impl Primary {
         });
         [identity.node].iter().chain(backups).for_each(|&member| primary.add_follower(member).admit());
         merged.into_iter().for_each(|record| primary.replicate(record, false));
+        primary.send_log();
         primary
     }
 

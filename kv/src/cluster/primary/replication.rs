@@ -90,7 +90,7 @@ impl Primary {
         self.acknowledge(0, self.first.get()..self.end());
     }
 
-    /// Logs a record that has just been applied here.
+    /// Logs a record that has just been applied here. It leaves with the next [`Self::send_log`].
     pub(super) fn replicate(&self, record: Rc<Record>, holds_keys: bool) {
         self.pending.borrow_mut().insert(record.id, self.end());
         self.log_bytes.set(self.log_bytes.get() + weight(&record.writes) + 100);
@@ -100,7 +100,13 @@ impl Primary {
             logged_at: self.router.handle.now(),
             holds_keys,
         });
-        self.logged.notify();
+    }
+
+    /// Has every record logged so far sent to the followers.
+    pub(super) fn send_log(&self) {
+        if self.awaited.replace(self.end()) < self.end() {
+            self.logged.notify();
+        }
     }
 
     /// Notes that the follower with `bit` has the records `numbers`, and acts on those that a quorum now has.
@@ -215,7 +221,7 @@ impl Primary {
         loop {
             let has_room = in_flight.len() < BATCHES_IN_FLIGHT;
             let (primary, from) = (&self, next);
-            let logged = std::pin::pin!(self.logged.until(move || has_room && from < primary.end()));
+            let logged = std::pin::pin!(self.logged.until(move || has_room && from < primary.awaited.get()));
             if in_flight.is_empty() {
                 logged.await;
             } else if let futures_util::future::Either::Right(_) =
@@ -331,6 +337,7 @@ impl Primary {
         // A slow answer must not hold up the next heartbeat.
         let mut in_flight = FuturesUnordered::new();
         while !self.is_deposed() {
+            self.send_log();
             if in_flight.len() < 16 {
                 in_flight.push(self.beat(&follower));
             }
