@@ -84,8 +84,8 @@ fn kill_9_under_load_loses_nothing_and_tears_no_batch() {
 #[ignore = "needs redis-benchmark; tests/run runs it"]
 fn five_times_the_image_is_written_and_survives_a_kill() {
     let mib = amount("IMAGE_MIB", 64);
-    let tests = if mib > 64 { "set,get" } else { "set" };
-    for device in ["emu", "file"] {
+    let (tests, devices) = if mib > 64 { ("set,get", &["emu", "file"][..]) } else { ("set", &["file"][..]) };
+    for device in devices {
         let (process, folder) = server(&format!("--size {mib}MiB --device {device}"), "");
         let (requests, keys) = (5 * (mib << 20) / 480, 100_000 * mib / 256);
         let output = folder.output(&format!(

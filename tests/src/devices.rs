@@ -22,7 +22,7 @@ fn script(name: &str) -> PathBuf {
 fn a_plain_block_device_works_with_each_sector_size() {
     for sector in [512, 4096] {
         let folder = Folder::new();
-        folder.run("truncate -s 64M backing");
+        folder.run("truncate -s 24M backing");
         let device = Loop(
             &folder,
             folder.run(&format!("losetup --find --show --sector-size {sector} backing")).trim().into(),
@@ -40,7 +40,7 @@ fn a_plain_block_device_works_with_each_sector_size() {
                     .command("sh")
                     .arg(script("cycle"))
                     .arg(binary())
-                    .args([path, "file", ftl, "64", &port]),
+                    .args([path, "file", ftl, "24", &port]),
             );
         }
     }

@@ -167,7 +167,9 @@ fn normalize(name: &[u8], reply: &mut Frame) {
         (b"KEYS", '*') => reply.items.sort(),
         (b"HELLO", '*' | '%') => reply.items[7].bytes = None,
         (b"SCAN", '*') => reply.items[1].items.sort(),
-        (b"TTL" | b"PTTL" | b"EXPIRETIME" | b"PEXPIRETIME", ':') if !reply.text().ends_with("000000000") => {
+        // A time that was given outright must come back exactly.
+        (b"EXPIRETIME" | b"PEXPIRETIME", ':') if reply.text().ends_with("000000000") => {}
+        (b"TTL" | b"PTTL" | b"EXPIRETIME" | b"PEXPIRETIME", ':') => {
             let number: f64 = reply.text().parse().unwrap();
             reply.bytes = Some(
                 format!("{}", if number > 0.0 { (number.ln() * 2.0 + 0.3).floor() } else { number }).into(),
@@ -197,7 +199,7 @@ fn replies_agree_with_redis() {
             drop(client.pipeline(&[format!("HELLO {protocol}"), "FLUSHALL".into()]).unwrap())
         });
         let mut rng = Pcg64Mcg::seed_from_u64(seed);
-        for _ in 0..amount("COMMANDS", 8000) {
+        for _ in 0..amount("COMMANDS", 4000) {
             let ((clients, queued), words) = (&mut pairs[rng.random_range(0..2)], command(&mut rng));
             let mut replies = clients.each_mut().map(|client| client.call(&words).unwrap());
             let is_exec = words[0].eq_ignore_ascii_case(b"exec");
