@@ -16,6 +16,11 @@ fn faults_lose_no_write_and_make_no_cycle() {
 }
 
 #[test]
+fn a_shard_with_a_member_too_many_gives_one_up() {
+    assert_eq!(torture(5998, false, None).violation, None);
+}
+
+#[test]
 fn taking_out_any_mend_is_caught() {
     for plant in [Plant::ForgetReadsAtValidation, Plant::GuessOutcomes, Plant::SkipMerge, Plant::TrustCache] {
         let run = |seed| {

@@ -41,14 +41,22 @@ impl Primary {
         };
         let prune = async {
             while self.router.map().shard(self.shard).epoch == self.epoch {
-                let silent = self
+                // A member that comes back while its replacement is copied leaves one too many, and another shard
+                // may be short of a node.
+                let has_surplus =
+                    self.followers.borrow().iter().filter(|follower| follower.counts.get()).count()
+                        > self.router.map().replicas;
+                let leaving = self
                     .followers
                     .borrow()
                     .iter()
                     .skip(1)
-                    .find(|follower| follower.counts.get() && self.lag(follower) >= PATIENCE)
+                    .filter(|follower| {
+                        follower.counts.get() && (has_surplus || self.lag(follower) >= PATIENCE)
+                    })
+                    .max_by_key(|follower| self.lag(follower))
                     .cloned();
-                if let Some(follower) = silent {
+                if let Some(follower) = leaving {
                     self.drop_member(&follower).await;
                 }
                 self.router.handle.sleep(2 * HEARTBEAT).await;
@@ -111,7 +119,7 @@ impl Primary {
             leaving.counts.set(true);
             return self.acknowledge(0, 0..self.end());
         }
-        tracing::warn!("dropping a silent replica from shard {}", self.shard.0);
+        tracing::warn!("dropping a silent or surplus replica from shard {}", self.shard.0);
         self.change_members(|map| map.shard_mut(self.shard).members.retain(|&member| member != leaving.node))
             .await;
         self.remove_follower(leaving);
