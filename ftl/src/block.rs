@@ -10,7 +10,7 @@ use crate::engine::{Engine, Index, capacity};
 use crate::error::Result;
 use crate::log::{Layout, Record, Superblock};
 use crate::sftl::{Sftl, block_footprint};
-use crate::store::Store;
+use crate::store::{Pending, Store};
 use crate::{Batch, Error, Ftl, FtlKind, Options, Report, Stats, Timestamp, Write};
 
 /// What a page spends on its own header and on one block's.
@@ -63,13 +63,25 @@ impl BlockFtl {
         Self::recover(handle, superblock, options).await
     }
 
-    pub(crate) async fn recover(handle: &Handle, superblock: Superblock, options: &Options) -> Result<Self> {
-        let (engine, tasks) = Engine::mount(handle, superblock, options).await?;
-        Ok(Self {
-            shape: shape(engine.log.chosen_format().kind, &engine.log.layout),
-            engine,
-            _tasks: tasks.into(),
+    #[inline(never)]
+    pub(crate) fn recover<'a>(
+        handle: &'a Handle,
+        superblock: Superblock,
+        options: &'a Options,
+    ) -> Pending<'a, Self> {
+        Box::pin(async move {
+            let (engine, tasks) = Engine::mount(handle, superblock, options).await?;
+            Ok(Self {
+                shape: shape(engine.log.chosen_format().kind, &engine.log.layout),
+                engine,
+                _tasks: tasks.into(),
+            })
         })
+    }
+
+    #[inline(never)]
+    fn as_keys(&self) -> Ftl {
+        Ftl::new(self.engine.clone(), Vec::new(), None)
     }
 
     /// The bytes in a block: 4096, unless pages are smaller.
@@ -108,6 +120,7 @@ impl BlockFtl {
     }
 
     /// The same, with the number of flash pages read.
+    #[doc(hidden)]
     pub async fn read_counted(&self, block: u64) -> Result<(Bytes, u32)> {
         match self.read_record(block).await? {
             (Some(record), _) if record.meta.damaged || record.value.len() != self.block_size() => {
@@ -120,7 +133,7 @@ impl BlockFtl {
 
     async fn apply(&self, batch: &Batch) -> Result<()> {
         if !self.engine.is_ready(batch) {
-            self.engine.ready(batch).await?;
+            self.as_keys().ready(batch).await?;
         }
         self.engine.apply(batch, self.engine.horizon().max(self.engine.watermark()).next().into()).map(drop)
     }
@@ -159,11 +172,17 @@ impl BlockFtl {
 
     /// Refuses further writes, and makes everything durable and summarized.
     pub async fn close(&self) -> Result<()> {
-        self.engine.close().await
+        self.start_closing().await
     }
 
-    pub(crate) async fn verify_pages(&self) -> Result<Report> {
-        self.engine.verify_pages().await
+    #[inline(never)]
+    fn start_closing(&self) -> Pending<'_, ()> {
+        self.engine.close()
+    }
+
+    #[inline(never)]
+    pub(crate) fn verify_pages(&self) -> Pending<'_, Report> {
+        self.engine.verify_pages()
     }
 
     pub(crate) fn layout(&self) -> Layout {
@@ -181,7 +200,7 @@ impl BlockFtl {
 
     /// Verifies every page, and reads every block. Mount with [`Options::inspect`] for it.
     pub async fn check(&self) -> Result<Report> {
-        let mut report = Ftl::new(self.engine.clone(), Vec::new(), None).check().await?;
+        let mut report = self.as_keys().check().await?;
         for key in &mut report.damaged_keys {
             *key = u32::from_le_bytes(key[..].try_into().unwrap_or_default()).to_string().into();
         }
@@ -196,5 +215,11 @@ impl BlockFtl {
     /// The erase count of each chunk. Empty where the device does not count.
     pub fn wear(&self) -> Vec<u32> {
         self.engine.wear()
+    }
+}
+
+impl std::fmt::Debug for BlockFtl {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("BlockFtl").field("blocks", &self.blocks()).finish_non_exhaustive()
     }
 }

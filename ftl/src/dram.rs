@@ -10,7 +10,7 @@ use hashbrown::HashMap;
 use crate::error::Result;
 use crate::store::{Pending, Store, expiry_clock};
 use crate::{
-    Batch, Error, Listed, Lookup, MAX_KEY_BYTES, Page, Report, Stats, Ticket, Timestamp, Version, Write,
+    Batch, Error, Listed, Lookup, MAX_KEY_BYTES, Report, ScanStep, Stats, Ticket, Timestamp, Version, Write,
 };
 
 #[derive(Default)]
@@ -104,7 +104,7 @@ impl Store for Dram {
         done(Ok(recent.chain(base).take(limit).collect()))
     }
 
-    fn scan(&self, cursor: u64, effort: usize, at: Timestamp) -> Pending<'_, Page> {
+    fn scan(&self, cursor: u64, effort: usize, at: Timestamp) -> Pending<'_, ScanStep> {
         let (lists, end) = (self.lists.borrow(), (cursor as usize).saturating_add(effort));
         done(self.clock(at).map(|clock| {
             let found = lists.iter().take(end).skip(cursor as usize).filter_map(|list| in_force(list, at));
@@ -113,7 +113,7 @@ impl Store for Dram {
                 version: found.0,
                 present: reveal(found, clock).value.is_some(),
             });
-            Page { keys: keys.collect(), cursor: if end < lists.len() { end as u64 } else { 0 } }
+            ScanStep { keys: keys.collect(), cursor: if end < lists.len() { end as u64 } else { 0 } }
         }))
     }
 

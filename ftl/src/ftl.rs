@@ -9,9 +9,9 @@ use semel_nvme_emu::runtime::{Handle, Task, yield_now};
 
 use crate::block::BlockFtl;
 use crate::error::Result;
-use crate::store::Store;
+use crate::store::{Shortcut, Store};
 use crate::{
-    Batch, Error, Lookup, Options, Page, Report, Stats, Ticket, Timestamp, Version, Write, dram, registry,
+    Batch, Error, Lookup, Options, Report, ScanStep, Stats, Ticket, Timestamp, Version, Write, dram, registry,
 };
 
 /// A store of keys with many versions each. Clones share it, and dropping the last is like a crash:
@@ -93,7 +93,24 @@ impl Ftl {
     /// Like [`Ftl::get`], but leaves the wait for durability to the caller. A read at [`Timestamp::LATEST`]
     /// judges expiry by the watermark.
     pub async fn lookup(&self, key: &[u8], at: Timestamp) -> Result<Lookup> {
-        self.store.lookup(key, at, true).await
+        let (hit, flash_reads) = match self.store.shortcut(key, at) {
+            Some(Shortcut::Cached(hit)) => (Some(hit), 0),
+            Some(Shortcut::Reading(mut read)) => {
+                ((&mut read.io).await.ok().and_then(|bytes| read.finish(bytes, key)), 1)
+            }
+            None => (None, 0),
+        };
+        let found = match hit.and_then(|hit| self.store.accept(hit, at)) {
+            Some(found) => found,
+            None => self.store.lookup(key, at, true).await?,
+        };
+        Ok(Lookup { flash_reads: found.flash_reads + flash_reads, ..found })
+    }
+
+    /// What [`Ftl::lookup`] would give, if the read cache has it at hand. `None` says nothing of the key.
+    #[doc(hidden)]
+    pub fn lookup_cached(&self, key: &[u8], at: Timestamp) -> Option<Lookup> {
+        self.store.lookup_cached(key, at)
     }
 
     /// Like [`Ftl::lookup`] without the value, which spares MFTL any flash read.
@@ -116,7 +133,7 @@ impl Ftl {
 
     /// Lists about `effort` keys as of `at`, from cursor 0 on. A key that stays present throughout is listed
     /// exactly once. Wait for [`Ftl::ticket`] before showing the result.
-    pub async fn scan(&self, cursor: u64, effort: usize, at: Timestamp) -> Result<Page> {
+    pub async fn scan(&self, cursor: u64, effort: usize, at: Timestamp) -> Result<ScanStep> {
         self.store.scan(cursor, effort.clamp(1, 1 << 16), at).await
     }
 
@@ -233,5 +250,11 @@ impl Ftl {
     /// The erase count of each chunk. Empty where the device does not count.
     pub fn wear(&self) -> Vec<u32> {
         self.lower.as_ref().map_or_else(|| self.store.wear(), BlockFtl::wear)
+    }
+}
+
+impl std::fmt::Debug for Ftl {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Ftl").finish_non_exhaustive()
     }
 }

@@ -54,8 +54,28 @@ pub use block::BlockFtl;
 pub use error::Error;
 pub use ftl::Ftl;
 pub use log::{FORMAT_VERSION, Ticket};
-pub use options::{Format, FtlKind, Options, PlantedBug, SkimpyOptions};
-pub use registry::{check_geometry, format, format_image, read_format, wipe};
+#[doc(hidden)]
+pub use options::PlantedBug;
+pub use options::{Format, FtlKind, Options, SkimpyOptions};
+pub use registry::{format, read_format};
+#[doc(hidden)]
+pub use registry::{format_image, wipe};
 pub use stats::{Report, Stats};
-pub use store::{Listed, Lookup, Page};
+pub use store::{Listed, Lookup, ScanStep};
 pub use version::{ClientId, Timestamp, Version};
+
+/// What the project's own benchmarks reach into. It is not part of the stable interface.
+#[doc(hidden)]
+pub mod internals {
+    use crate::log::{Draft, Meta};
+
+    /// Replaces `out` with a record of a key and its value.
+    pub fn encode_record(key: &[u8], value: &[u8], out: &mut Vec<u8>) {
+        Draft::alone(Meta::default(), key, value).encode(0, 0, out);
+    }
+
+    /// The length of the value in such a record, if it is whole.
+    pub fn check_record(record: &[u8]) -> Option<usize> {
+        Draft::verify(0, 0, record).map(|draft| draft.value.len())
+    }
+}

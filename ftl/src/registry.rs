@@ -1,4 +1,7 @@
 //! Formatting and mounting: the one place that knows every FTL.
+//!
+//! An `async fn` is compiled in each crate that awaits it. The ways into an engine are therefore boxed, so
+//! that the engines are compiled once, here.
 
 use std::path::Path;
 use std::rc::Rc;
@@ -12,12 +15,13 @@ use crate::error::Result;
 use crate::log::{Layout, Log, Superblock};
 use crate::mftl::Mftl;
 use crate::skimpy::Skimpy;
+use crate::store::Pending;
 use crate::{BlockFtl, Error, Format, Ftl, FtlKind, Options, vftl};
 
 const MIN_IMAGE_BYTES: u64 = 64 << 20;
 
 /// Says whether a device of this shape could take `format`, without touching one.
-pub fn check_geometry(geometry: &Geometry, format: &Format) -> Result<()> {
+fn check_geometry(geometry: &Geometry, format: &Format) -> Result<()> {
     if !(1..=16).contains(&format.skimpy.keys_per_bucket) || format.skimpy.cache_percent > 100 {
         return Err(Error::Unusable(
             "SkimpyFTL takes 1 to 16 keys a bucket, and a cache for 0 to 100% of the keys".into(),
@@ -33,16 +37,23 @@ pub fn check_geometry(geometry: &Geometry, format: &Format) -> Result<()> {
 /// Makes `device` an empty store. One without write pointers must be blank.
 pub async fn format(handle: &Handle, device: Rc<dyn Device>, format: &Format) -> Result<()> {
     check_geometry(device.geometry(), format)?;
-    Log::format(device.clone(), format).await?;
-    if format.kind == FtlKind::Vftl {
-        let lower =
-            BlockFtl::recover(handle, Superblock::read(device).await?, &Options::default().with_cache(0))
-                .await?;
-        let upper = Format { id: format.id.map(|id| !id), ..Format::new(FtlKind::Mftl) };
-        Log::format(vftl::device(handle, &lower), &upper).await?;
-        lower.close().await?;
-    }
-    Ok(())
+    write_logs(handle, device, format).await
+}
+
+#[inline(never)]
+fn write_logs<'a>(handle: &'a Handle, device: Rc<dyn Device>, format: &'a Format) -> Pending<'a, ()> {
+    Box::pin(async move {
+        Log::format(device.clone(), format).await?;
+        if format.kind == FtlKind::Vftl {
+            let lower =
+                BlockFtl::recover(handle, Superblock::read(device).await?, &Options::default().with_cache(0))
+                    .await?;
+            let upper = Format { id: format.id.map(|id| !id), ..Format::new(FtlKind::Mftl) };
+            Log::format(vftl::device(handle, &lower), &upper).await?;
+            lower.close().await?;
+        }
+        Ok(())
+    })
 }
 
 /// Makes and formats an image of 64 MiB or more, as [`Blank::plan`] describes. A refusal changes nothing.
@@ -88,7 +99,16 @@ pub async fn read_format(device: Rc<dyn Device>) -> Result<Format> {
     Ok(Superblock::read(device).await?.format())
 }
 
-pub(crate) async fn mount(handle: &Handle, device: Rc<dyn Device>, options: &Options) -> Result<Ftl> {
+#[inline(never)]
+pub(crate) fn mount<'a>(
+    handle: &'a Handle,
+    device: Rc<dyn Device>,
+    options: &'a Options,
+) -> Pending<'a, Ftl> {
+    Box::pin(recover(handle, device, options))
+}
+
+async fn recover(handle: &Handle, device: Rc<dyn Device>, options: &Options) -> Result<Ftl> {
     let superblock = Superblock::read(device).await?;
     match superblock.format().kind {
         FtlKind::Mftl => start::<Mftl>(handle, superblock, options, None).await,

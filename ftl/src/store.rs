@@ -4,6 +4,7 @@ use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 
 use crate::error::Result;
+use crate::log::{DirectRead, Hit};
 use crate::{Batch, Report, Stats, Ticket, Timestamp, Version};
 
 /// What a key held at some time.
@@ -37,7 +38,7 @@ pub struct Listed {
 /// One step of a scan.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
-pub struct Page {
+pub struct ScanStep {
     /// The keys, which may be none though the scan goes on.
     pub keys: Vec<Listed>,
     /// Where to go on, below 2^63, or 0 at the end.
@@ -45,6 +46,11 @@ pub struct Page {
 }
 
 pub(crate) type Pending<'a, T> = LocalBoxFuture<'a, Result<T>>;
+
+pub(crate) enum Shortcut<'a> {
+    Cached(Hit),
+    Reading(DirectRead<'a>),
+}
 
 pub(crate) trait Store {
     fn is_ready(&self, batch: &Batch) -> bool;
@@ -54,8 +60,20 @@ pub(crate) trait Store {
     fn tickets(&self) -> (Ticket, Ticket);
     fn commit(&self, ticket: Ticket) -> Pending<'_, ()>;
     fn lookup<'a>(&'a self, key: &'a [u8], at: Timestamp, with_value: bool) -> Pending<'a, Lookup>;
+    /// What [`Store::lookup`] would give, if that is in memory and plain to see.
+    fn lookup_cached(&self, _key: &[u8], _at: Timestamp) -> Option<Lookup> {
+        None
+    }
+    /// Tries the short way to a value. [`Store::lookup`] has the last word wherever that gives nothing.
+    fn shortcut(&self, _key: &[u8], _at: Timestamp) -> Option<Shortcut<'_>> {
+        None
+    }
+    /// The answer that a record found that way gives, if it is plain to see.
+    fn accept(&self, _hit: Hit, _at: Timestamp) -> Option<Lookup> {
+        None
+    }
     fn history<'a>(&'a self, key: &'a [u8], limit: usize, with_values: bool) -> Pending<'a, Vec<Lookup>>;
-    fn scan(&self, cursor: u64, effort: usize, at: Timestamp) -> Pending<'_, Page>;
+    fn scan(&self, cursor: u64, effort: usize, at: Timestamp) -> Pending<'_, ScanStep>;
     /// The number of keys present at `at`, if that is known without a scan.
     fn count(&self, at: Timestamp) -> Option<u64>;
     fn watermark(&self) -> Timestamp;

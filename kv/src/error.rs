@@ -6,13 +6,16 @@ use serde::{Deserialize, Serialize};
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why an operation failed. Only [`Error::InDoubt`] leaves open whether anything changed.
+// The order is part of the cluster's protocol, so new variants go last.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant")]
 pub enum Error {
     #[error("the transaction lost to another and changed nothing; run it again")]
     Conflict,
-    #[error("that time is behind the watermark")]
+    #[error(
+        "that time is behind the watermark: times are in nanoseconds, and history lasts as long as --retain and space allow"
+    )]
     TooOld,
     #[error("the transaction was idle for too long and has been rolled back")]
     TimedOut,

@@ -52,5 +52,7 @@ pub use value::{Entry, Fields, Value};
 /// What the project's own benchmarks and tools reach into. It is not part of the stable interface.
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::limits::VALUE_BYTES;
     pub use crate::resp::{Parser, Request};
+    pub use crate::value::user_key;
 }

@@ -5,7 +5,8 @@ use std::time::Duration;
 use crate::{Error, Result};
 
 pub(crate) const KEY_BYTES: usize = 4 << 10;
-pub(crate) const VALUE_BYTES: usize = 16 << 20;
+/// The longest value, and the most bytes in a whole hash.
+pub const VALUE_BYTES: usize = 16 << 20;
 /// Of a request, and of a transaction's keys and written values.
 pub(crate) const REQUEST_BYTES: usize = 64 << 20;
 pub(crate) const REQUEST_KEYS: usize = 100_000;

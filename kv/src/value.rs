@@ -115,7 +115,7 @@ pub(crate) fn stored_key(key: &Bytes) -> Result<Bytes> {
 }
 
 /// The user's key for a stored one, or `None` for one of the store's own.
-pub(crate) fn user_key(stored: Bytes) -> Option<Bytes> {
+pub fn user_key(stored: Bytes) -> Option<Bytes> {
     match stored[..] {
         [ESCAPE, ESCAPE, ..] => Some(stored.slice(1..)),
         [ESCAPE, ..] => None,

@@ -52,7 +52,8 @@ fn history_and_snapshots_survive_a_reopening_and_a_second_open_is_refused() {
         db.history(b"\xff\x00", 9).unwrap().into_iter().map(|change| (change.time, change.value)).collect();
     assert_eq!(changes, [(times[1], None), (times[0], Some(Value::String("one".into())))]);
     assert_eq!(db.snapshot_at(times[0]).unwrap().scan(0).unwrap(), (vec![b"\xff\x00"[..].into()], 0));
-    db.clone().close().unwrap();
+    assert_eq!(db.snapshot_at(times[0]).unwrap().keys().collect::<Vec<_>>(), [Ok(b"\xff\x00"[..].into())]);
+    db.to_async().to_blocking().close().unwrap();
     assert_eq!(db.get("k"), Err(Error::Closed));
 }
 

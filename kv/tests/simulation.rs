@@ -1,7 +1,7 @@
 //! A seeded slice of the cluster's simulation, proof that its checker can fail, and message counts.
 #![allow(clippy::unwrap_used)]
 
-use semel_kv::cluster::sim::{Behaviour, Costs, Experiment, Plant, Policy, Style, torture};
+use semel_kv::cluster::sim::{Behaviour, Costs, Experiment, Plant, Policy, Scenario, Style, torture};
 
 #[test]
 fn faults_lose_no_write_and_make_no_cycle() {
@@ -18,6 +18,33 @@ fn faults_lose_no_write_and_make_no_cycle() {
 #[test]
 fn a_shard_with_a_member_too_many_gives_one_up() {
     assert_eq!(torture(5998, false, None).violation, None);
+}
+
+#[test]
+fn scripted_histories_end_as_they_must() {
+    use Scenario::*;
+    for scenario in [
+        PreparedHoldsWatermark,
+        CommitOutlivesPartition,
+        OldTimestampIsRefused,
+        KeyReadTwice,
+        MisledReaderRetriesOnce,
+    ] {
+        assert_eq!(scenario.run(), Ok(()), "{scenario:?}");
+    }
+}
+
+#[test]
+fn in_a_busy_client_validations_ride_with_reads() {
+    let behaviour = Behaviour { cache: Some((Policy::IdealLease, 1 << 20)), ..Behaviour::default() };
+    let experiment = Experiment {
+        behaviour,
+        clients: (1, 16),
+        ..Experiment::new(Costs { one_way_us: 500.0, ..Costs::default() })
+    };
+    let measured = experiment.run(1, |rng| (vec![rand::Rng::random(rng), 1], vec![])).unwrap();
+    assert!(measured.fresh_hit_percent > 45.0 && measured.local_percent < 50.0, "{measured:?}");
+    assert!(measured.messages_per_txn.get("validate").is_none_or(|&count| count < 0.25), "{measured:?}");
 }
 
 #[test]

@@ -44,11 +44,22 @@ impl Buf {
 
     /// Keeps `len` bytes from `skip` on. Panics if they lie outside the buffer.
     #[must_use]
-    pub fn narrow(mut self, skip: usize, len: usize) -> Self {
+    pub(crate) fn narrow(mut self, skip: usize, len: usize) -> Self {
         assert!(skip + len <= self.len, "narrowing past the end of a buffer");
         self.start += skip;
         self.len = len;
         self
+    }
+}
+
+impl From<Buf> for Vec<u8> {
+    /// Copies nothing if the buffer is a whole vector.
+    fn from(mut buf: Buf) -> Self {
+        if buf.class.is_none() && buf.len == buf.storage.len() {
+            std::mem::take(&mut buf.storage)
+        } else {
+            buf.to_vec()
+        }
     }
 }
 

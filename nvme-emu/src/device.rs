@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use crate::Buf;
+use crate::emu::DeferredRead;
 use crate::host::RingOp;
 use crate::runtime::Sleep;
 
@@ -94,6 +95,7 @@ impl Geometry {
 
 /// The Open-Channel 2.0 states of a chunk.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum ChunkState {
     /// Erased.
     Free,
@@ -197,6 +199,7 @@ type Outcome = Result<Buf, DeviceError>;
 
 enum Source {
     Timed(Option<Sleep>, Option<Outcome>),
+    Deferred(DeferredRead),
     Ring(RingOp),
     Other(Pin<Box<dyn Future<Output = Outcome>>>),
 }
@@ -228,6 +231,10 @@ impl Io<Buf> {
         Self::of(Source::Timed(delay, Some(outcome)))
     }
 
+    pub(crate) fn deferred(read: DeferredRead) -> Self {
+        Self::of(Source::Deferred(read))
+    }
+
     pub(crate) fn on_ring(op: RingOp) -> Self {
         Self::of(Source::Ring(op))
     }
@@ -248,6 +255,7 @@ impl<T> Future for Io<T> {
                 }
                 outcome.take().expect("an operation was polled after it finished")
             }
+            Source::Deferred(read) => ready!(read.poll(cx)),
             Source::Ring(op) => ready!(op.poll(cx)),
             Source::Other(future) => ready!(future.as_mut().poll(cx)),
         };

@@ -6,7 +6,7 @@
 //! | [`Emulator`], [`Profile`] | An open-channel SSD with real data, contention and seeded faults |
 //! | [`image`] | Makes and opens the emulated, file and zoned devices that live at a path |
 //! | [`runtime`] | One thread of tasks on the real or the virtual clock |
-//! | [`text`] | Sizes, durations and text files as people write them |
+//! | `text` | Sizes, durations and text files as people write them |
 //!
 //! ```
 //! use semel_nvme_emu::{Buf, ChunkId, Device, Emulator, PageAddr, Profile, runtime::Runtime};
@@ -20,6 +20,7 @@
 //!     assert_eq!(ssd.read(first, 0, 4096).await?[0], 7);
 //!     Ok::<_, semel_nvme_emu::DeviceError>(())
 //! })?;
+//! assert_eq!((ssd.counters().programs, ssd.counters().reads), (1, 1));
 //! assert_eq!(clock.now().as_nanos(), 150_000); // one program, one read
 //! # Ok::<_, Box<dyn std::error::Error>>(())
 //! ```
@@ -32,11 +33,12 @@ pub mod image;
 mod memory;
 mod profile;
 pub mod runtime;
+#[doc(hidden)]
 pub mod text;
 
 pub use buffer::Buf;
 pub use device::{ChunkId, ChunkInfo, ChunkState, Device, DeviceError, Geometry, Io, PageAddr};
 pub use emu::{Counters, Emulator};
 #[doc(hidden)]
-pub use memory::prefer_huge_pages;
+pub use memory::{prefer_huge_pages, prefetch};
 pub use profile::{Faults, Profile, ProfileError, Zoned};

@@ -16,13 +16,19 @@ pub fn prefer_huge_pages<T>(table: &mut Vec<T>) {
     }
 }
 
-/// Starts loading the first kilobyte of `bytes` into the processor's cache.
-pub(crate) fn prefetch(bytes: &[u8]) {
+/// Starts loading the first kilobyte of `item` into the processor's cache.
+#[inline]
+pub fn prefetch<T: ?Sized>(item: &T) {
     #[cfg(target_arch = "x86_64")]
-    for line in bytes.chunks(64).take(16) {
-        // SAFETY: every x86-64 processor has SSE, and a prefetch accesses nothing.
-        unsafe { std::arch::x86_64::_mm_prefetch(line.as_ptr().cast(), std::arch::x86_64::_MM_HINT_T0) };
+    {
+        let (start, len) = (std::ptr::from_ref(item).cast::<i8>(), size_of_val(item).min(1024));
+        for offset in (0..start.addr() % 64 + len).step_by(64) {
+            // SAFETY: every x86-64 processor has SSE, and a prefetch accesses nothing.
+            unsafe {
+                std::arch::x86_64::_mm_prefetch(start.wrapping_add(offset), std::arch::x86_64::_MM_HINT_T0)
+            };
+        }
     }
     #[cfg(not(target_arch = "x86_64"))]
-    let _ = bytes;
+    let _ = item;
 }

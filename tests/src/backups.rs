@@ -82,6 +82,21 @@ fn a_bad_dump_is_reported_by_line_before_anything_changes() {
 }
 
 #[test]
+fn a_dump_that_takes_over_half_the_image_loads_again() {
+    let (folder, value) = (Folder::new(), "v".repeat(100_000));
+    let lines: String =
+        (0..300).map(|key| format!("{{\"key\":\"{key}\",\"value\":\"{value}\"}}\n")).collect();
+    folder.write("dump", format!("{{\"semel_dump\":1}}\n{lines}{{\"end\":{{\"keys\":300}}}}\n"));
+    folder.run("semel format image --size 64MiB");
+    (0..2).for_each(|_| assert_eq!(folder.run("semel load image dump"), "loaded 300 keys\n"));
+    folder.write(
+        "other",
+        std::fs::read_to_string(folder.path("dump")).unwrap().replace("\"key\":\"", "\"key\":\"x"),
+    );
+    folder.refuses("semel load image other", "format a larger image");
+}
+
+#[test]
 fn salvage_saves_all_but_the_damaged_key() {
     let (process, folder) = server("--size 64MiB --device file", "");
     process.client().expect("MSET a fine victim the-needle-in-the-image z fine -> OK");

@@ -1,7 +1,7 @@
 //! The commands, and what they say to bad input.
 
 use std::io::{Read, Write};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 
 use crate::harness::{FTLS, Folder, free_port, server};
 
@@ -23,7 +23,11 @@ fn format_overwrites_nothing_without_force() {
     assert_eq!(std::fs::read(folder.path("notes")).unwrap(), b"precious");
     folder.run("semel format notes --force --size 64MiB --profile mqsim");
     assert_eq!(folder.json("semel info notes")["geometry"]["page_size"], 8192);
-    assert_eq!(folder.output("semel format x --ftl nothing").status.code(), Some(2));
+    for wrong in ["--ftl nothing", "--thesis"] {
+        assert_eq!(folder.output(&format!("semel format x {wrong}")).status.code(), Some(2));
+    }
+    folder.run("semel format private --size 64MiB");
+    assert_eq!(std::fs::metadata(folder.path("private")).unwrap().mode() & 0o077, 0);
 }
 
 #[test]

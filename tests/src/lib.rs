@@ -12,5 +12,7 @@ mod differential;
 mod harness;
 mod limits;
 mod mounts;
+mod readme;
+mod releases;
 mod transactions;
 mod wire;

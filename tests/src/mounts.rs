@@ -82,10 +82,12 @@ fn keys_are_files_and_the_past_is_a_folder() {
     let mut mounted = Mounted::new(&folder);
     assert_eq!(mounted.shell("cd mnt; ls | wc -l; cat a%2Fb %2Estats kkk*"), "3\nslashminelong");
     let script = "echo one > mnt/note; then=$(date +%s%N); echo two >> mnt/note; head -c 3M /dev/urandom > big; cp big mnt/tmp; mv mnt/tmp mnt/big; cmp big mnt/big
-        rm mnt/a%2Fb; cat mnt/note mnt/.at/$then/note mnt/.at/$then/a%2Fb; ! (echo x > mnt/.at/$then/note) 2>/dev/null; ! head -c 17M /dev/zero > mnt/note";
+        rm mnt/a%2Fb; cat mnt/note mnt/.at/$then/note mnt/.at/$then/a%2Fb; ! (echo x > mnt/.at/$then/note) 2>/dev/null
+        echo x > mnt/t; mv mnt/t mnt/hash 2>/dev/null || rm mnt/t
+        ! head -c 17M /dev/zero > mnt/note";
     assert_eq!(mounted.shell(script), "one\ntwo\none\nslash");
     mounted.1.take().unwrap().stop();
     let process = folder.serve("");
     assert_eq!(process.client().call(&["SEMEL.HISTORY", "note"]).unwrap().items.len(), 2);
-    process.client().expect("EXISTS a/b tmp -> 0; STRLEN big -> 3145728");
+    process.client().expect("EXISTS a/b tmp -> 0; STRLEN big -> 3145728; HGET hash f -> v");
 }

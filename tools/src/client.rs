@@ -19,6 +19,9 @@ impl Reply {
     pub(crate) fn text(self) -> anyhow::Result<Bytes> {
         match self {
             Self::Text(bytes) => Ok(bytes),
+            Self::Error(message) if message.starts_with("NOAUTH") => {
+                bail!("the server wants a password; pass --password-file")
+            }
             Self::Error(message) => bail!("the server says: {message}"),
             _ => bail!("the server's reply is not the expected one"),
         }

@@ -76,6 +76,10 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
         ))
         .into());
     }
+    let is_plain = args.skimpy.options(0) == SkimpyOptions::default();
+    if !is_plain && args.ftl != FtlKind::Skimpy {
+        return Err(Misuse("SkimpyFTL's flags need --ftl skimpy".into()).into());
+    }
     let (profile, mut format) =
         (Profile::load(args.profile.as_deref().unwrap_or("paper"))?, Format::new(args.ftl));
     // The thesis's drive holds a key for each 1,600 bytes.

@@ -3,12 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use semel_ftl::{BlockFtl, Format, Ftl, FtlKind, Options, Stats};
+use semel_ftl::{Format, FtlKind, Options};
 use semel_nvme_emu::image::Image;
 use semel_nvme_emu::runtime::{Handle, Runtime};
 use semel_nvme_emu::text::format_size;
 use serde_json::json;
 
+use crate::mounted::{Mounted, Wear};
 use crate::output;
 
 /// Show an image's format, geometry, use and wear
@@ -33,56 +34,6 @@ pub(crate) struct CheckArgs {
     /// Print JSON
     #[arg(long)]
     json: bool,
-}
-
-/// Either kind of FTL.
-#[derive(Clone)]
-pub(crate) enum Mounted {
-    Keys(Ftl),
-    Blocks(BlockFtl),
-}
-
-impl Mounted {
-    pub(crate) async fn mount(
-        handle: &Handle,
-        device: std::rc::Rc<dyn semel_nvme_emu::Device>,
-        kind: FtlKind,
-        options: &Options,
-    ) -> Result<Self, semel_ftl::Error> {
-        match kind {
-            FtlKind::Sftl => BlockFtl::mount(handle, device, options).await.map(Self::Blocks),
-            _ => Ftl::mount(handle, device, options).await.map(Self::Keys),
-        }
-    }
-
-    pub(crate) fn stats(&self) -> Stats {
-        match self {
-            Self::Keys(ftl) => ftl.stats(),
-            Self::Blocks(ftl) => ftl.stats(),
-        }
-    }
-
-    pub(crate) fn wear(&self) -> Vec<u32> {
-        match self {
-            Self::Keys(ftl) => ftl.wear(),
-            Self::Blocks(ftl) => ftl.wear(),
-        }
-    }
-}
-
-/// The least, mean and greatest erase count.
-#[derive(Debug, Clone, Copy, Default, serde::Serialize)]
-pub(crate) struct Wear {
-    pub(crate) min: u32,
-    pub(crate) mean: f64,
-    pub(crate) max: u32,
-}
-
-impl Wear {
-    pub(crate) fn of(counts: &[u32]) -> Option<Self> {
-        let mean = counts.iter().map(|&count| f64::from(count)).sum::<f64>() / counts.len() as f64;
-        Some(Self { min: *counts.iter().min()?, mean, max: *counts.iter().max()? })
-    }
 }
 
 async fn open(handle: &Handle, path: &Path) -> anyhow::Result<(Image, Format, Mounted)> {
@@ -198,11 +149,7 @@ pub(crate) fn check(args: &CheckArgs) -> anyhow::Result<()> {
     };
     report.superblock_damaged |= image.label_damaged;
     let user_key = |key: &bytes::Bytes| {
-        key.strip_prefix(b"\xff")
-            .filter(|rest| rest.starts_with(b"\xff"))
-            .unwrap_or(key)
-            .escape_ascii()
-            .to_string()
+        semel_kv::internals::user_key(key.clone()).unwrap_or(key.clone()).escape_ascii().to_string()
     };
     let keys: Vec<_> = report.damaged_keys.iter().map(user_key).collect();
     if args.json {
@@ -228,10 +175,10 @@ pub(crate) fn check(args: &CheckArgs) -> anyhow::Result<()> {
         );
         output::print(&text)?;
     }
-    anyhow::ensure!(
-        report.is_clean(),
-        "{} is damaged; `semel dump --salvage` saves what is whole",
-        args.image.display()
-    );
+    let rescue = match mounted {
+        Mounted::Keys(_) => "`semel dump --salvage` saves what is whole",
+        Mounted::Blocks(_) => "mount it, and `dd conv=noerror,sync bs=4k` copies the blocks that are whole",
+    };
+    anyhow::ensure!(report.is_clean(), "{} is damaged; {rescue}", args.image.display());
     Ok(())
 }

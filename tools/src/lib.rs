@@ -8,7 +8,7 @@
 //! | `mount`, `dump`, `cluster` | FUSE, backups, and running a cluster |
 //! | `torture` | Power cuts and flash faults against a model |
 //! | `bench` | The experiments and their reports |
-//! | `output`, `signals` | Tables, JSON and progress; SIGINT and SIGTERM |
+//! | `input`, `output`, `signals` | Pipes and gzip; tables, JSON and progress; clean stops |
 
 mod bench;
 mod cli;
@@ -16,9 +16,10 @@ mod client;
 mod cluster;
 mod dump;
 mod format;
-mod gzip;
+mod input;
 mod inspect;
 mod mount;
+mod mounted;
 mod output;
 mod parallel;
 mod serve;

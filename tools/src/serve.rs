@@ -178,6 +178,9 @@ pub(crate) fn run(Args { image, config, settings: flags }: Args) -> anyhow::Resu
             server = server.cluster(Cluster::new(etcd).cache(cache.unwrap_or(0)), peer)
         }
         (None, None, None) => {}
+        (None, None, Some(_)) => {
+            return Err(Misuse("--lease-cache is for a cluster node, with --etcd and --peer".into()).into());
+        }
         _ => return Err(Misuse("a cluster node needs both --etcd and --peer".into()).into()),
     }
     let stop = signals::stop()?;

@@ -2,10 +2,18 @@
 
 use nix::sys::signal::{SigSet, Signal};
 
-/// Calls `stop` from another thread at the first SIGINT or SIGTERM, and exits at the second. Call it before
-/// any other thread starts, so that they all leave these signals alone.
+/// SIGHUP, unless the process was told to ignore it, as by `nohup`.
+fn hangup() -> Option<Signal> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let ignored =
+        status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok())?;
+    (ignored >> (Signal::SIGHUP as u64 - 1) & 1 == 0).then_some(Signal::SIGHUP)
+}
+
+/// Calls `stop` from another thread at the first SIGINT, SIGTERM or SIGHUP, and exits at the second. Call it
+/// before any other thread starts, so that they all leave these signals alone.
 pub(crate) fn on_stop(stop: impl FnOnce() + Send + 'static) -> anyhow::Result<()> {
-    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
+    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM].into_iter().chain(hangup()));
     signals.thread_block()?;
     std::thread::Builder::new().name("signals".into()).spawn(move || {
         if signals.wait().is_ok() {
@@ -18,7 +26,7 @@ pub(crate) fn on_stop(stop: impl FnOnce() + Send + 'static) -> anyhow::Result<()
     Ok(())
 }
 
-/// A stop that the first SIGINT or SIGTERM triggers. It must be made before any other thread starts.
+/// A stop that the first of those signals triggers. It must be made before any other thread starts.
 pub(crate) fn stop() -> anyhow::Result<semel_kv::server::Stop> {
     let stop = semel_kv::server::Stop::new();
     let trigger = stop.clone();

@@ -24,6 +24,7 @@ pub struct Committed {
 
 /// Why a history is not serializable.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Anomaly {
     /// Each of these transactions must come before the next, and the last before the first.
     Cycle(Vec<u64>),

@@ -5,9 +5,9 @@
 //! | [`Validator`] | Optimistic validation, the thesis's algorithm 1 |
 //! | [`Clock`] | Timestamps that never step back |
 //! | [`Watermark`] | How far GC may go, from the retention time and the live snapshots |
-//! | [`outcome`], [`Table`] | Two-phase commit, and the merge at a failover |
+//! | `two_phase`, `table` | Two-phase commit, and the merge at a failover |
 //! | [`Rates`], [`RateSketch`] | The ideal lease, and the hot keys that get one |
-//! | [`ShardedValidator`] | Validation away from the primaries |
+//! | `sharded` | Validation away from the primaries |
 //! | [`history`] | A checker of recorded histories |
 //!
 //! ```
@@ -35,10 +35,15 @@ mod watermark;
 
 pub use clock::Clock;
 pub use hot_keys::RateSketch;
-pub use lease::{MAX_LEASE, Rates, monte_carlo};
+pub use lease::{MAX_LEASE, Rates};
 pub use proposal::{KeyHash, Proposal, Read};
-pub use sharded::{Grant, ShardedValidator};
-pub use table::Table;
-pub use two_phase::{Epoch, Record, ShardId, Status, outcome};
 pub use validator::{Refusal, Validator};
 pub use watermark::Watermark;
+// What the cluster and its benchmarks are built from. It is not part of the stable interface.
+#[doc(hidden)]
+pub use {
+    lease::monte_carlo,
+    sharded::{Grant, ShardedValidator},
+    table::Table,
+    two_phase::{Epoch, Record, ShardId, Status, outcome},
+};

@@ -1,15 +1,15 @@
 //! A sharded validator: it validates the reads of its keys in the primaries' place.
 //!
 //! Every write of its keys is shown to it first, and a primary takes no write that was not. It treats each
-//! as committed, so it needs no outcomes and has nothing to recover: a write that later aborts costs a few
-//! readers a retry. It may vouch only for times within its lease from the key's primary, and a primary that
+//! as committed, so it needs no outcomes and has nothing to recover: a read that such a write puts in doubt
+//! is left to its primary, which knows whether the write took effect. It may vouch only for times within its lease from the key's primary, and a primary that
 //! stops relying on it takes no write within that lease.
 
 use hashbrown::HashMap;
 use semel_ftl::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::{KeyHash, Proposal, Refusal, ShardId, Validator};
+use crate::{KeyHash, Proposal, Read, Refusal, ShardId, Validator};
 
 /// A primary's leave to validate its keys.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,15 +44,13 @@ impl ShardedValidator {
     /// Witnesses a transaction's writes, whose values may be left out, and checks its reads. It returns the
     /// reads, by index, that it cannot vouch for and that their primaries must check.
     pub fn witness(&mut self, proposal: &Proposal, at: Timestamp) -> Result<Vec<usize>, Refusal> {
-        let mut unsure = match self.validator.validate(proposal, at) {
-            Ok(()) => Vec::new(),
-            Err(Refusal::Unsure(unsure)) => unsure,
-            Err(refusal) => return Err(refusal),
+        self.validator.validate(&Proposal::new(Vec::new(), proposal.writes.clone()), at)?;
+        let vouches = |read: &Read| {
+            let lease = self.leases.get(&ShardId::of(KeyHash::of(&read.key), self.shards));
+            lease.is_some_and(|&until| at <= until)
+                && self.validator.validate(&Proposal::new(vec![read.clone()], Vec::new()), at).is_ok()
         };
-        let is_leased = |key: &[u8]| {
-            self.leases.get(&ShardId::of(KeyHash::of(key), self.shards)).is_some_and(|&until| at <= until)
-        };
-        unsure.extend((0..proposal.reads.len()).filter(|&index| !is_leased(&proposal.reads[index].key)));
+        let unsure = (0..proposal.reads.len()).filter(|&index| !vouches(&proposal.reads[index])).collect();
         self.validator.commit(proposal, at);
         Ok(unsure)
     }
@@ -63,7 +61,6 @@ mod tests {
     use semel_ftl::Write;
 
     use super::*;
-    use crate::Read;
 
     #[test]
     fn it_vouches_only_within_its_lease_and_for_what_it_has_seen() {
@@ -78,6 +75,6 @@ mod tests {
         let write = Proposal::new(Vec::new(), vec![Write::delete("k")]);
         assert_eq!(validator.witness(&write, Timestamp(60)), Err(Refusal::TooEarly(Timestamp(101))));
         assert_eq!(validator.witness(&write, Timestamp(102)), Ok(vec![]));
-        assert_eq!(validator.witness(&read(20), Timestamp(103)), Err(Refusal::Stale(vec![0])));
+        assert_eq!(validator.witness(&read(20), Timestamp(103)), Ok(vec![0]));
     }
 }

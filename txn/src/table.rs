@@ -164,6 +164,16 @@ mod tests {
     }
 
     #[test]
+    fn a_decision_that_comes_after_its_time_is_settled_keeps_no_writes() {
+        let mut table = Table::default();
+        table.insert(record(5, Status::Prepared));
+        table.settle(Timestamp(6));
+        assert!(table.all().all(|record| !record.writes.is_empty()));
+        table.insert(record(5, Status::Committed));
+        assert!(table.all().map(|record| record.writes.len()).eq([0]));
+    }
+
+    #[test]
     fn the_merge_resends_what_is_unsettled_and_decides_what_a_member_left_prepared() {
         let mut table = Table::default();
         [record(1, Status::Committed), record(2, Status::Committed), record(9, Status::Committed)]

@@ -42,6 +42,7 @@ struct Generation {
 
 /// Why a transaction cannot commit at its timestamp.
 #[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
 pub enum Refusal {
     /// These reads, by index, are out of date. None are listed if a scan is.
     Stale(Vec<usize>),
@@ -121,12 +122,12 @@ impl Validator {
     }
 
     /// Notes that a key was written, or may have been.
-    pub fn note_write(&mut self, key: KeyHash, at: Timestamp) {
+    fn note_write(&mut self, key: KeyHash, at: Timestamp) {
         self.touch(key, Stamps { latest_committed: at, ..Stamps::default() });
     }
 
     /// Notes that any key may have been written up to `at`.
-    pub fn note_unknown_writes(&mut self, at: Timestamp) {
+    pub(crate) fn note_unknown_writes(&mut self, at: Timestamp) {
         self.floor.latest_committed = self.floor.latest_committed.max(at);
     }
 

@@ -4,8 +4,11 @@ use std::rc::Rc;
 
 use super::Room;
 use crate::error::Result;
-use crate::log::{Draft, Entry, Log, Need, Reader, Record, Segment, SegmentId};
+use crate::log::{Draft, Entry, Loc, Log, Need, Reader, Record, Segment, SegmentId};
 use crate::{Batch, Timestamp};
+
+/// How many keys are worth loading ahead at once.
+pub(crate) const WARM_KEYS: usize = 32;
 
 /// An index sees values, tombstones and the heads of blobs. It tells the log which records it still needs,
 /// through [`Log::retain`] and [`Log::discard`].
@@ -24,6 +27,8 @@ pub(crate) trait Index: Sized + 'static {
 
     fn new(log: Rc<Log>, room: Rc<Room>) -> Self;
 
+    /// Says that these entries will be replayed next, so that the memory they need can be loaded meanwhile.
+    fn warm(&self, _entries: &[Entry<'_>]) {}
     /// Takes a record that recovery found: the moved stream and then the fresh one, each newest first.
     fn replay(&self, replay: &mut Self::Replay, entry: &Entry<'_>);
     fn finish_replay(&self, replay: Self::Replay);
@@ -44,6 +49,12 @@ pub(crate) trait Index: Sized + 'static {
         at: Timestamp,
         with_value: bool,
     ) -> Result<Option<Record>>;
+
+    /// Where that record probably is, and its length if known, as far as memory tells. Any value of `key`
+    /// that lies there and is not after `at` must be the one. It spares most gets the way through `find`.
+    fn guess(&self, _key: &[u8], _at: Timestamp) -> Option<(Loc, Option<usize>)> {
+        None
+    }
 
     /// Up to `limit` records of `key`, newest first, back to the one in force at the watermark.
     async fn versions(

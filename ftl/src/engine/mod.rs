@@ -14,15 +14,15 @@ use semel_nvme_emu::runtime::{Handle, Task};
 
 use blobs::Blobs;
 pub(crate) use history::{History, HistoryId, Residents};
-pub(crate) use index::Index;
+pub(crate) use index::{Index, WARM_KEYS};
 pub(crate) use room::{Room, capacity};
 
 use crate::error::Result;
-use crate::log::{Draft, Kind, Log, Meta, Need, Record, StreamId, Superblock, footprint};
-use crate::store::{Pending, Store, expiry_clock};
+use crate::log::{Draft, Hit, Kind, Log, Meta, Need, Record, StreamId, Superblock, footprint};
+use crate::store::{Pending, Shortcut, Store, expiry_clock};
 use crate::{
-    Batch, Error, Listed, Lookup, MAX_KEY_BYTES, Options, Page, Report, Stats, Ticket, Timestamp, Version,
-    Write,
+    Batch, Error, Listed, Lookup, MAX_KEY_BYTES, Options, Report, ScanStep, Stats, Ticket, Timestamp,
+    Version, Write,
 };
 
 /// Writers wait while this much is on its way to the device.
@@ -68,11 +68,16 @@ impl<I: Index> Engine<I> {
             room,
         });
         let mut replay = I::Replay::default();
-        let recovery = engine.log.recover(|entry| {
-            engine.has_expiries.set(engine.has_expiries.get() || entry.meta.expires.is_some());
-            match entry.meta.kind {
-                Kind::Part => engine.blobs.replay(entry),
-                _ => engine.index.replay(&mut replay, entry),
+        let recovery = engine.log.recover(|entries| {
+            for some in entries.chunks(WARM_KEYS) {
+                engine.index.warm(some);
+                for entry in some {
+                    engine.has_expiries.set(engine.has_expiries.get() || entry.meta.expires.is_some());
+                    match entry.meta.kind {
+                        Kind::Part => engine.blobs.replay(entry),
+                        _ => engine.index.replay(&mut replay, entry),
+                    }
+                }
             }
         });
         recovery.await?;
@@ -268,7 +273,7 @@ impl<I: Index> Engine<I> {
         Ok(versions)
     }
 
-    async fn list_keys(&self, cursor: u64, effort: usize, at: Timestamp) -> Result<Page> {
+    async fn list_keys(&self, cursor: u64, effort: usize, at: Timestamp) -> Result<ScanStep> {
         self.check_time(at)?;
         if self.log.in_doubt(Timestamp::ZERO) {
             return Err(Error::Corrupt);
@@ -281,7 +286,7 @@ impl<I: Index> Engine<I> {
             version: record.meta.version,
             present: !record.meta.is_absent_at(clock),
         };
-        Ok(Page { keys: records.into_iter().map(list).collect(), cursor })
+        Ok(ScanStep { keys: records.into_iter().map(list).collect(), cursor })
     }
 }
 
@@ -322,11 +327,36 @@ impl<I: Index> Store for Engine<I> {
         self.find(key, at, with_value).boxed_local()
     }
 
+    fn lookup_cached(&self, key: &[u8], at: Timestamp) -> Option<Lookup> {
+        self.check_time(at).ok()?;
+        self.accept(self.log.cached(self.index.guess(key, at)?.0, key)?, at)
+    }
+
+    fn shortcut(&self, key: &[u8], at: Timestamp) -> Option<Shortcut<'_>> {
+        self.check_time(at).ok()?;
+        let (loc, len) = self.index.guess(key, at)?;
+        match self.log.has_cache().then(|| self.log.cached(loc, key)).flatten() {
+            Some(hit) => Some(Shortcut::Cached(hit)),
+            None => self.log.read_directly(loc, len?).map(Shortcut::Reading),
+        }
+    }
+
+    fn accept(&self, Hit { meta, value, ticket }: Hit, at: Timestamp) -> Option<Lookup> {
+        let value = Some(value).filter(|_| !meta.is_absent_at(expiry_clock(at, self.log.watermark())));
+        (meta.version.time <= at && !self.log.in_doubt(meta.version.time)).then_some(Lookup {
+            version: Some(meta.version),
+            value,
+            expires: meta.expires,
+            ticket,
+            flash_reads: 0,
+        })
+    }
+
     fn history<'a>(&'a self, key: &'a [u8], limit: usize, with_values: bool) -> Pending<'a, Vec<Lookup>> {
         self.list_versions(key, limit, with_values).boxed_local()
     }
 
-    fn scan(&self, cursor: u64, effort: usize, at: Timestamp) -> Pending<'_, Page> {
+    fn scan(&self, cursor: u64, effort: usize, at: Timestamp) -> Pending<'_, ScanStep> {
         self.list_keys(cursor, effort, at).boxed_local()
     }
 

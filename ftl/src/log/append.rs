@@ -81,6 +81,11 @@ impl Stream {
             scratch: Vec::new(),
         }
     }
+
+    /// The position of the first page that the device may not have yet.
+    pub(super) fn first_held(&self, page_bytes: u64) -> u64 {
+        self.position - self.sealed.len() as u64 * page_bytes
+    }
 }
 
 impl Log {

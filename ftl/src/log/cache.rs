@@ -73,10 +73,7 @@ impl Cache {
             let len = HEAD + u32::from_le_bytes(len.try_into().ok()?) as usize;
             (stored == place.to_le_bytes()).then_some((index, age, start, len))
         });
-        let Some((index, age, mut start, len)) = found else {
-            self.misses += 1;
-            return None;
-        };
+        let (index, age, mut start, len) = found?;
         self.hits += 1;
         if age > size - size / 4 || self.slots[first..first + WAYS].iter().all(|&slot| self.age(slot) <= age)
         {
@@ -85,6 +82,11 @@ impl Cache {
             start = front;
         }
         self.ring.get(start + HEAD..start + len)
+    }
+
+    /// Counts a record that is read from elsewhere. It may have been looked for more than once.
+    pub(super) fn count_miss(&mut self) {
+        self.misses += u64::from(!self.ring.is_empty());
     }
 
     pub(super) fn insert(&mut self, place: u64, record: &[u8]) {

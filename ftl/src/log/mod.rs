@@ -11,6 +11,7 @@
 
 mod append;
 mod cache;
+mod direct;
 mod layout;
 mod lister;
 mod media;
@@ -32,6 +33,7 @@ use std::task::Waker;
 use semel_nvme_emu::runtime::{Handle, Signal};
 use semel_nvme_emu::{ChunkId, ChunkState, Device};
 
+pub(crate) use direct::{DirectRead, Hit};
 pub(crate) use layout::{LOC_BITS, Layout, Loc, SegmentId};
 pub(crate) use page::StreamId;
 pub(crate) use read::Reader;
@@ -255,11 +257,18 @@ impl Log {
     /// What to wait for before showing the record at `loc` to anyone.
     pub(crate) fn ticket(&self, loc: Loc) -> Ticket {
         let (segment, offset) = self.layout.split(loc);
-        match self.space().get(segment).serial {
-            serial if serial.stream() == StreamId::Fresh && loc != Loc::NONE => {
-                Ticket(self.position(serial, offset) + 1)
-            }
-            _ => Ticket::default(),
+        if loc == Loc::NONE {
+            Ticket::default()
+        } else {
+            self.ticket_at(self.space().get(segment).serial, offset)
+        }
+    }
+
+    fn ticket_at(&self, serial: Serial, offset: u64) -> Ticket {
+        if serial.stream() == StreamId::Fresh {
+            Ticket(self.position(serial, offset) + 1)
+        } else {
+            Ticket::default()
         }
     }
 

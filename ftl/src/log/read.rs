@@ -59,7 +59,7 @@ impl Log {
     ) -> SmallVec<[(Io<Buf>, usize); 2]> {
         let (size, serial) = (self.layout.page_bytes(), self.space().get(segment).serial);
         let stream = self.streams[serial.stream() as usize].borrow();
-        let first_held = stream.position - stream.sealed.len() as u64 * size;
+        let first_held = stream.first_held(size);
         // The pages from this offset on are still in memory.
         let held_from =
             if self.space().get(segment).in_use() && (stream.open.is_some() || !stream.sealed.is_empty()) {
@@ -207,6 +207,7 @@ impl Reader<'_> {
         if let Some(draft) = log.cache.borrow_mut().get(place).and_then(Draft::parse) {
             return Ok(Record::copy_of(loc, &draft));
         }
+        log.cache.borrow_mut().count_miss();
         let len = match len {
             Some(len) => len,
             None => {

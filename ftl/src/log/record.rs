@@ -143,7 +143,7 @@ impl<'a> Draft<'a> {
     }
 
     /// Replaces `out` with the record, its checksum bound to `image` and `place`.
-    pub(super) fn encode(&self, image: u64, place: u64, out: &mut Vec<u8>) {
+    pub(crate) fn encode(&self, image: u64, place: u64, out: &mut Vec<u8>) {
         out.clear();
         out.put_u32_le(0);
         out.put_u8(self.meta.flags() | if self.ends_group { ENDS_GROUP } else { 0 });
@@ -167,7 +167,7 @@ impl<'a> Draft<'a> {
     }
 
     /// Parses a record whose checksum holds.
-    pub(super) fn verify(image: u64, place: u64, bytes: &'a [u8]) -> Option<Self> {
+    pub(crate) fn verify(image: u64, place: u64, bytes: &'a [u8]) -> Option<Self> {
         let (stored, rest) = bytes.split_first_chunk::<4>()?;
         (u32::from_le_bytes(*stored) == checksum(image, place, rest)).then(|| Self::parse(bytes))?
     }

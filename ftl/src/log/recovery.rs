@@ -34,7 +34,7 @@ struct Cut {
 
 impl Log {
     /// Shows `replay` every record that counts: the moved stream and then the fresh one, each newest first.
-    pub(crate) async fn recover(&self, replay: impl FnMut(&Entry<'_>)) -> Result<()> {
+    pub(crate) async fn recover(&self, replay: impl FnMut(&[Entry<'_>])) -> Result<()> {
         let mounted = self.media.superblock.body.borrow().state.clone();
         let headers: Vec<_> = stream::iter(self.layout.all_segments())
             .map(|segment| self.probe(segment))
@@ -262,7 +262,7 @@ impl Log {
         }
     }
 
-    async fn replay(&self, mut replay: impl FnMut(&Entry<'_>)) -> Result<()> {
+    async fn replay(&self, mut replay: impl FnMut(&[Entry<'_>])) -> Result<()> {
         let order = |(id, segment): (SegmentId, &Segment)| {
             (segment.serial.stream() == StreamId::Fresh, Reverse(segment.serial.number()), id)
         };
@@ -281,10 +281,12 @@ impl Log {
         let mut listed = stream::iter(segments).map(|(_, _, segment)| list(segment)).buffered(concurrency);
         while let Some(listings) = listed.try_next().await? {
             for listing in listings {
-                for entry in listing.entries().collect::<Vec<_>>().iter().rev() {
-                    self.observe(listing.segment, &entry.meta, entry.footprint());
-                    replay(entry);
-                }
+                let mut entries: Vec<_> = listing.entries().collect();
+                entries.reverse();
+                entries
+                    .iter()
+                    .for_each(|entry| self.observe(listing.segment, &entry.meta, entry.footprint()));
+                replay(&entries);
             }
         }
         Ok(())

@@ -3,9 +3,11 @@
 //! A row never moves, so a row number is a scan cursor.
 
 use hashbrown::HashTable;
+use semel_nvme_emu::prefetch;
+use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::engine::HistoryId;
+use crate::engine::{HistoryId, WARM_KEYS};
 use crate::log::{Kind, LOC_BITS, Loc, Need, footprint};
 use crate::{ClientId, Timestamp, Version};
 
@@ -14,6 +16,8 @@ const INLINE: usize = 19;
 /// In a row's length byte: the key is in `long_keys`, or the row is free.
 const LONG: u8 = 0xfe;
 const VACANT: u8 = 0xff;
+/// A table of fewer rows stays in the processor's cache.
+const CACHED_ROWS: usize = 8192;
 /// Growing one of many small tables is a short pause.
 const TABLES: usize = 256;
 
@@ -131,6 +135,26 @@ impl MappingTable {
     pub(super) fn find(&self, key: &[u8]) -> Option<RowId> {
         let hash = xxh3_64_with_seed(key, self.seed);
         self.tables[table_of(hash)].find(hash, |&id| self.rows.key(id) == key).copied().map(RowId)
+    }
+
+    /// Starts loading the rows of a few keys. Finding one takes three cache misses in a row, and here those of
+    /// different keys overlap.
+    pub(super) fn warm<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        if self.rows.rows.len() < CACHED_ROWS {
+            return;
+        }
+        let hashes: SmallVec<[u64; WARM_KEYS]> = keys.map(|key| xxh3_64_with_seed(key, self.seed)).collect();
+        let candidates: SmallVec<[&u32; WARM_KEYS]> = hashes
+            .iter()
+            .filter_map(|&hash| {
+                self.tables[table_of(hash)].iter_hash(hash).next().inspect(|id| prefetch(*id))
+            })
+            .collect();
+        candidates.into_iter().for_each(|&id| self.warm_row(RowId(id)));
+    }
+
+    pub(super) fn warm_row(&self, id: RowId) {
+        prefetch(self.row(id));
     }
 
     /// Adds a row for a key that has none.

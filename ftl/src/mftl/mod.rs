@@ -10,9 +10,9 @@ use std::time::Duration;
 use mapping_table::RowId;
 use versions::{Mapping, Versions};
 
-use crate::engine::{HistoryId, Index, Residents, Room};
+use crate::engine::{HistoryId, Index, Residents, Room, WARM_KEYS};
 use crate::error::Result;
-use crate::log::{Draft, Entry, Kind, Log, Meta, Reader, Record, SegmentId, StreamId};
+use crate::log::{Draft, Entry, Kind, Loc, Log, Meta, Reader, Record, SegmentId, StreamId};
 use crate::store::expiry_clock;
 use crate::{Error, PlantedBug, Timestamp};
 
@@ -41,6 +41,11 @@ enum Claim {
 }
 
 impl Mftl {
+    fn in_force(&self, key: &[u8], at: Timestamp) -> Option<Mapping> {
+        let versions = self.versions.borrow();
+        versions.list(versions.table.find(key)?, at).find(|mapping| mapping.slot.version().time <= at)
+    }
+
     async fn load(
         &self,
         reader: &mut Reader<'_>,
@@ -90,6 +95,10 @@ impl Index for Mftl {
 
     fn new(log: Rc<Log>, _room: Rc<Room>) -> Self {
         Self { versions: Versions::new(log.image).into(), log, expired_at: Cell::default() }
+    }
+
+    fn warm(&self, entries: &[Entry<'_>]) {
+        self.versions.borrow().table.warm(entries.iter().map(|entry| entry.key));
     }
 
     fn replay(&self, losers: &mut Losers, entry: &Entry<'_>) {
@@ -145,17 +154,15 @@ impl Index for Mftl {
         at: Timestamp,
         with_value: bool,
     ) -> Result<Option<Record>> {
-        let found = {
-            let versions = self.versions.borrow();
-            versions
-                .table
-                .find(key)
-                .and_then(|id| versions.list(id, at).find(|mapping| mapping.slot.version().time <= at))
-        };
-        match found {
+        match self.in_force(key, at) {
             Some(mapping) => self.load(reader, key, mapping, with_value).await.map(Some),
             None => Ok(None),
         }
+    }
+
+    fn guess(&self, key: &[u8], at: Timestamp) -> Option<(Loc, Option<usize>)> {
+        let slot = self.in_force(key, at)?.slot;
+        (slot.kind() == Kind::Value).then(|| (slot.loc(), Some(slot.len())))
     }
 
     async fn versions(
@@ -203,9 +210,8 @@ impl Index for Mftl {
         {
             let versions = self.versions.borrow();
             versions.history.find_residents(log, victim, &mut sweep.residents);
-            for (entry, id) in
-                entries.iter().filter_map(|entry| Some((entry, versions.table.find(entry.key)?)))
-            {
+            let warmed = entries.chunks(WARM_KEYS).inspect(|some| self.warm(some)).flatten();
+            for (entry, id) in warmed.filter_map(|entry| Some((entry, versions.table.find(entry.key)?))) {
                 sweep.rows.push(id);
                 let is_tombstone = match self.claim(&versions, &sweep.residents, id, entry) {
                     Some(Claim::Newest(mapping)) => mapping.slot.kind() == Kind::Tombstone,
@@ -245,7 +251,10 @@ impl Index for Mftl {
     fn finish_sweep(&self, victim: SegmentId, sweep: Sweep) {
         let versions = &mut *self.versions.borrow_mut();
         versions.history.evict(&self.log, victim, sweep.residents);
-        sweep.rows.into_iter().for_each(|id| versions.count_copy(&self.log, id, -1));
+        for some in sweep.rows.chunks(WARM_KEYS) {
+            some.iter().for_each(|&id| versions.table.warm_row(id));
+            some.iter().for_each(|&id| versions.count_copy(&self.log, id, -1));
+        }
     }
 
     fn trim_history(&self) -> Option<Timestamp> {

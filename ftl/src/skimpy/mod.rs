@@ -373,6 +373,12 @@ impl Index for Skimpy {
         Ok(Some(record))
     }
 
+    fn guess(&self, key: &[u8], _at: Timestamp) -> Option<(Loc, Option<usize>)> {
+        // Without its length, a record's place is of use only to the read cache.
+        let hash = self.log.has_cache().then(|| self.hash(key))?;
+        self.cache.borrow_mut().get(hash).filter(|_| self.head(hash) != Loc::NONE).map(|loc| (loc, None))
+    }
+
     async fn versions(
         &self,
         reader: &mut Reader<'_>,

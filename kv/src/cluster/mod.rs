@@ -85,3 +85,9 @@ impl Cluster {
         Self { insecure, ..self }
     }
 }
+
+impl std::fmt::Debug for Cluster {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Cluster").field("etcd", &self.etcd).finish_non_exhaustive()
+    }
+}

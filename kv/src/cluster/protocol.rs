@@ -36,6 +36,21 @@ pub(super) struct Read {
     pub(super) cached: Option<Timestamp>,
     /// Who to tell when the key changes. Only the comparison with explicit invalidation asks for that.
     pub(super) sharer: Option<SocketAddr>,
+    /// Other transactions' cached reads, each to be validated at its time if that takes no wait.
+    pub(super) riders: Vec<(Proposal, Timestamp)>,
+}
+
+/// What came of a rider. `None` says to ask with a message of its own.
+pub(super) type Ruling = Option<Result<(), Refusal>>;
+
+/// The answer to a [`Read`].
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Fetched {
+    pub(super) found: Found,
+    pub(super) writes_per_sec: f32,
+    /// Whether the client's copy is still good.
+    pub(super) unchanged: bool,
+    pub(super) rulings: Vec<Ruling>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -138,8 +153,7 @@ pub(super) enum Response {
     /// Ask again.
     Busy,
     Failed(Error),
-    /// With the key's writes a second, and whether the client's copy is still good.
-    Found(Found, f32, bool),
+    Found(Fetched),
     History(Vec<Found>),
     Keys(Vec<Bytes>, u64),
     Time(Timestamp),

@@ -184,12 +184,7 @@ pub(crate) fn find(args: Args<'_>) -> Result<&'static Command> {
             quote(&args[0])
         )));
     };
-    let subcommands: &[(&str, i32)] = match command.name {
-        "client" => &[("id", 2), ("getname", 2), ("setname", 3), ("setinfo", 4), ("info", 2), ("list", -2)],
-        "command" => &[("count", 2), ("list", -2), ("info", -2), ("docs", -2), ("getkeys", -3)],
-        "config" => &[("get", -3)],
-        _ => &[],
-    };
+    let subcommands = command.subcommands();
     let takes = |arity: i32| {
         args.len() == arity.unsigned_abs() as usize
             || (arity < 0 && args.len() > arity.unsigned_abs() as usize)
@@ -218,6 +213,26 @@ impl Command {
         lower.copy_from_slice(name);
         lower.make_ascii_lowercase();
         BY_NAME.get(&*lower).copied()
+    }
+
+    /// Its subcommands, each with its arity.
+    pub(crate) fn subcommands(&self) -> &'static [(&'static str, i32)] {
+        match self.name {
+            "client" => &[
+                ("id", 2),
+                ("getname", 2),
+                ("setname", 3),
+                ("setinfo", 4),
+                ("info", 2),
+                ("list", -2),
+                ("help", 2),
+            ],
+            "command" => {
+                &[("count", 2), ("list", -2), ("info", -2), ("docs", -2), ("getkeys", -3), ("help", 2)]
+            }
+            "config" => &[("get", -3), ("help", 2)],
+            _ => &[],
+        }
     }
 
     /// The first key's place, the last one's (-1 for the end), and the step between them.

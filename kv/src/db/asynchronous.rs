@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use semel_ftl::{Stats, Timestamp};
 
-use super::worker::{Remote, Worker};
+use super::worker::{Remote, Source, Worker};
 use super::{Batch, Change, Db, owned};
 use crate::store::{self, Found, Scope, Store, Transaction, Want};
 use crate::value::{Entry, stored_key};
@@ -17,7 +17,7 @@ use crate::{Error, Options, Result, time};
 pub(super) const MAX_ATTEMPTS: u32 = 1000;
 
 /// [`Db`] for async code. Its methods mean the same.
-#[derive(Clone)]
+#[derive(Debug, Clone)]
 pub struct AsyncDb {
     pub(super) worker: Arc<Worker>,
 }
@@ -33,19 +33,13 @@ fn into_entry(key: Bytes, found: Found) -> Result<Option<Entry>> {
 impl AsyncDb {
     /// See [`Db::open`].
     pub async fn open(path: impl AsRef<Path>, options: Options) -> Result<Self> {
-        let path = path.as_ref().to_owned();
-        let open = async move |handle| {
-            let image = options.open_image(&handle, &path).await?;
-            options.standalone(&handle, &path, &image).await
-        };
-        Worker::start(open).await.map(|worker| Self { worker })
+        let source = Source::Image(path.as_ref().to_owned(), options);
+        Worker::start(source).await.map(|worker| Self { worker })
     }
 
     /// See [`Db::connect`].
     pub async fn connect(cluster: crate::cluster::Cluster) -> Result<Self> {
-        Worker::start(async move |handle| Ok(cluster.connect(&handle).await?.0))
-            .await
-            .map(|worker| Self { worker })
+        Worker::start(Source::Cluster(cluster)).await.map(|worker| Self { worker })
     }
 
     /// The same store for code that blocks.
@@ -126,13 +120,7 @@ impl AsyncDb {
 
     /// See [`Db::begin`].
     pub async fn begin(&self) -> Result<AsyncTransaction> {
-        self.attempt(0).await
-    }
-
-    /// Begins a transaction that has lost `attempt` times, after a pause that grows with that.
-    pub(super) async fn attempt(&self, attempt: u32) -> Result<AsyncTransaction> {
         let begin = async move |store: Rc<dyn Store>| {
-            store::back_off(&*store, attempt).await;
             let mut txn = Transaction::new(store);
             txn.hold();
             Ok(txn)
@@ -149,10 +137,10 @@ impl AsyncDb {
         &self,
         mut body: impl AsyncFnMut(&mut AsyncTransaction) -> Result<T, E>,
     ) -> Result<T, E> {
-        for attempt in 0..MAX_ATTEMPTS {
-            let mut txn = self.attempt(attempt).await?;
+        let mut txn = self.begin().await?;
+        for attempt in 1..=MAX_ATTEMPTS {
             let outcome = body(&mut txn).await;
-            if let Some(outcome) = txn.conclude(outcome).await {
+            if let Some(outcome) = txn.conclude(outcome, attempt).await {
                 return outcome;
             }
         }
@@ -166,7 +154,7 @@ impl AsyncDb {
 }
 
 /// [`crate::Snapshot`] for async code.
-#[derive(Clone)]
+#[derive(Debug, Clone)]
 pub struct AsyncSnapshot {
     remote: Remote,
     time: Timestamp,
@@ -206,6 +194,7 @@ impl AsyncSnapshot {
 }
 
 /// [`crate::Transaction`] for async code.
+#[derive(Debug)]
 pub struct AsyncTransaction {
     remote: Remote,
     /// Writes that travel with the next call.
@@ -255,6 +244,10 @@ impl AsyncTransaction {
 
     /// See [`crate::Transaction::commit`].
     pub async fn commit(mut self) -> Result<Timestamp> {
+        self.try_commit().await
+    }
+
+    async fn try_commit(&mut self) -> Result<Timestamp> {
         let commit = async |txn: &mut Transaction| {
             let receipt = txn.commit(false).await?;
             txn.ticket = receipt.ticket;
@@ -263,18 +256,31 @@ impl AsyncTransaction {
         self.call(Error::InDoubt("the store was closed meanwhile".into()), commit).await
     }
 
-    /// Commits if the body succeeded. `None` means that it should run again.
-    pub(super) async fn conclude<T, E: From<Error>>(self, outcome: Result<T, E>) -> Option<Result<T, E>> {
+    /// Commits if the body succeeded. `None` means that it has lost for the `attempt`-th time, and is ready to
+    /// run again.
+    pub(super) async fn conclude<T, E: From<Error>>(
+        &mut self,
+        outcome: Result<T, E>,
+        attempt: u32,
+    ) -> Option<Result<T, E>> {
         match outcome {
-            _ if self.lost => None,
+            _ if self.lost => {}
             // A stale value from the cache may be what the body tripped over.
-            Err(error) => (self.remote.call(Error::Closed, async |txn| txn.confirm().await).await
-                != Err(Error::Conflict))
-            .then_some(Err(error)),
-            Ok(value) => match self.commit().await {
-                Err(Error::Conflict) => None,
-                committed => Some(committed.map(|_| value).map_err(E::from)),
+            Err(error) => match self.remote.call(Error::Closed, async |txn| txn.confirm().await).await {
+                Err(Error::Conflict) => {}
+                _ => return Some(Err(error)),
+            },
+            Ok(value) => match self.try_commit().await {
+                Err(Error::Conflict) => {}
+                committed => return Some(committed.map(|_| value).map_err(E::from)),
             },
         }
+        (self.pending, self.lost) = (Batch::new(), false);
+        let restart = async move |txn: &mut Transaction| {
+            store::back_off(&**txn.store(), attempt).await;
+            txn.restart();
+            Ok(())
+        };
+        self.remote.call(Error::Closed, restart).await.err().map(|error| Err(error.into()))
     }
 }

@@ -14,7 +14,7 @@ use crate::{Entry, Error, Options, Result};
 ///
 /// A write is durable when its call returns. Writes from many threads share flushes. Dropping the last
 /// clone, snapshot and transaction closes the store.
-#[derive(Clone)]
+#[derive(Debug, Clone)]
 pub struct Db(pub(super) AsyncDb);
 
 impl Db {
@@ -87,10 +87,10 @@ impl Db {
         &self,
         mut body: impl FnMut(&mut Transaction) -> Result<T, E>,
     ) -> Result<T, E> {
-        for attempt in 0..MAX_ATTEMPTS {
-            let mut txn = Transaction(block_on(self.0.attempt(attempt))?);
+        let mut txn = self.begin()?;
+        for attempt in 1..=MAX_ATTEMPTS {
             let outcome = body(&mut txn);
-            if let Some(outcome) = block_on(txn.0.conclude(outcome)) {
+            if let Some(outcome) = block_on(txn.0.conclude(outcome, attempt)) {
                 return outcome;
             }
         }
@@ -110,7 +110,7 @@ impl Db {
 
 /// The store at one time. It keeps that time readable, unless the device runs short of space: then reads
 /// give [`Error::TooOld`].
-#[derive(Clone)]
+#[derive(Debug, Clone)]
 pub struct Snapshot(AsyncSnapshot);
 
 impl Snapshot {
@@ -134,6 +134,21 @@ impl Snapshot {
         block_on(self.0.scan(cursor))
     }
 
+    /// Every key, in no order. An error ends the listing.
+    pub fn keys(&self) -> impl Iterator<Item = Result<Bytes>> + '_ {
+        let mut cursor = Some(0);
+        let step = move || {
+            Some(match self.scan(cursor.take()?) {
+                Ok((keys, next)) => {
+                    cursor = Some(next).filter(|&next| next != 0);
+                    keys.into_iter().map(Ok).collect()
+                }
+                Err(error) => vec![Err(error)],
+            })
+        };
+        std::iter::from_fn(step).flatten()
+    }
+
     /// The number of keys.
     pub fn count(&self) -> Result<u64> {
         block_on(self.0.count())
@@ -141,6 +156,7 @@ impl Snapshot {
 }
 
 /// Reads from one snapshot, and writes that take effect at the commit. Dropping it rolls it back.
+#[derive(Debug)]
 pub struct Transaction(AsyncTransaction);
 
 impl Transaction {

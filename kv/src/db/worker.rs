@@ -1,5 +1,6 @@
 //! The thread that owns the store, and the way to it from any other.
 
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
@@ -8,14 +9,20 @@ use futures_util::future::LocalBoxFuture;
 use semel_nvme_emu::runtime::{Handle, Runtime, Signal};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
+use crate::cluster::Cluster;
 use crate::store::{Store, Transaction};
-use crate::{Error, Result};
+use crate::{Error, Options, Result};
 
 /// Requests in progress at once. More wait their turn.
 const IN_FLIGHT: usize = 4096;
 
 type Job = Box<dyn FnOnce(Rc<dyn Store>) -> LocalBoxFuture<'static, ()> + Send>;
 type Step = Box<dyn for<'a> FnOnce(&'a mut Transaction) -> LocalBoxFuture<'a, ()> + Send>;
+
+pub(super) enum Source {
+    Image(PathBuf, Options),
+    Cluster(Cluster),
+}
 
 enum Message {
     /// A job, and whether closing waits for it.
@@ -50,25 +57,35 @@ async fn work(
 }
 
 impl Worker {
-    /// Starts a thread, on which `open` makes the store.
-    pub(super) async fn start(
-        open: impl AsyncFnOnce(Handle) -> Result<Rc<dyn Store>> + Send + 'static,
-    ) -> Result<Arc<Self>> {
-        let ((messages, inbox), (opened, outcome)) = (mpsc::unbounded_channel(), oneshot::channel());
-        let thread = std::thread::Builder::new().name("semel".into()).spawn(move || {
-            let runtime = Runtime::real()?;
-            runtime.block_on(async {
-                let store = open(runtime.handle()).await?;
-                // A caller that has stopped waiting has also closed the inbox.
-                let _ = opened.send(());
-                work(runtime.handle(), store, inbox).await
-            })
-        })?;
-        let worker = Self { messages, room: Semaphore::new(IN_FLIGHT), thread: Mutex::new(Some(thread)) };
-        match outcome.await {
+    /// Starts a thread and opens a store on it.
+    pub(super) async fn start(source: Source) -> Result<Arc<Self>> {
+        let (worker, opened) = Self::spawn(source)?;
+        match opened.await {
             Ok(()) => Ok(Arc::new(worker)),
             Err(_) => Err(worker.close().err().unwrap_or(Error::Closed)),
         }
+    }
+
+    /// Kept out of the `async fn`, which would have the whole store compiled again in each crate that awaits it.
+    #[inline(never)]
+    fn spawn(source: Source) -> Result<(Self, oneshot::Receiver<()>)> {
+        let ((messages, inbox), (opened, outcome)) = (mpsc::unbounded_channel(), oneshot::channel());
+        let thread = std::thread::Builder::new().name("semel".into()).spawn(move || {
+            let runtime = Runtime::real()?;
+            let handle = runtime.handle();
+            runtime.block_on(async {
+                let store = match source {
+                    Source::Image(path, options) => {
+                        options.standalone(&handle, &path, &options.open_image(&handle, &path).await?).await?
+                    }
+                    Source::Cluster(cluster) => cluster.connect(&handle).await?.0,
+                };
+                // A caller that has stopped waiting has also closed the inbox.
+                let _ = opened.send(());
+                work(handle.clone(), store, inbox).await
+            })
+        })?;
+        Ok((Self { messages, room: Semaphore::new(IN_FLIGHT), thread: Mutex::new(Some(thread)) }, outcome))
     }
 
     /// Runs `job` on the store's thread.
@@ -121,7 +138,7 @@ impl Drop for Worker {
 }
 
 /// A transaction that lives on the store's thread.
-#[derive(Clone)]
+#[derive(Debug, Clone)]
 pub(super) struct Remote {
     steps: mpsc::Sender<Step>,
     _worker: Arc<Worker>,
@@ -146,5 +163,11 @@ impl Remote {
         });
         self.steps.send(step).await.map_err(|_| Error::Closed)?;
         outcome.await.map_err(|_| lost)?
+    }
+}
+
+impl std::fmt::Debug for Worker {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Worker").finish_non_exhaustive()
     }
 }

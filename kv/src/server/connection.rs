@@ -186,8 +186,14 @@ impl Connection {
                 break;
             }
             self.parse(1);
-            if self.requests.front().is_some_and(|request| self.session.plain_get(request).is_some()) {
-                self.execute_gets().await;
+            if let Some(key) = self.requests.front().and_then(|request| self.session.plain_get(request)) {
+                match self.session.get_now(key) {
+                    Some((reply, ticket)) => {
+                        self.requests.pop_front();
+                        self.push(&reply, ticket);
+                    }
+                    None => self.execute_gets().await,
+                }
                 continue;
             }
             let Some(request) = self.requests.pop_front() else { return false };

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use super::info::REDIS_VERSION;
 use super::session::Session;
-use crate::commands::{Args, is, quote, syntax_error, wrong_arity};
+use crate::commands::{Args, is, quote, syntax_error};
 use crate::resp::{Protocol, Reply, parse_integer};
 use crate::{Error, Result};
 
@@ -146,14 +146,13 @@ impl Session {
                     .ok_or_else(|| Error::invalid("Invalid client ID"))?;
                 return Ok(self.list_clients(|id| ids.contains(&(id as i64))));
             }
-            ("list", _) => return Err(syntax_error()),
             ("setname", [name]) => (0, label(name, "Client names")?),
             ("setinfo", [field, name]) if is(field, "lib-name") => (1, label(name, "lib-name")?),
             ("setinfo", [field, version]) if is(field, "lib-ver") => (2, label(version, "lib-ver")?),
             ("setinfo", [field, _]) => {
                 return Err(Error::invalid(format!("Unrecognized option '{}'", quote(field))));
             }
-            _ => return Err(wrong_arity(&format!("client|{subcommand}"))),
+            _ => return Err(syntax_error()),
         };
         self.client.labels.borrow_mut()[index] = text;
         Ok(Reply::OK)

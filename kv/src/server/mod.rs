@@ -223,3 +223,12 @@ struct State {
     connections: Cell<u64>,
     commands: Cell<u64>,
 }
+
+impl std::fmt::Debug for Server {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Server")
+            .field("image", &self.image)
+            .field("listen", &self.listen)
+            .finish_non_exhaustive()
+    }
+}

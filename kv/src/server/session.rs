@@ -67,6 +67,12 @@ pub(super) fn widen(scope: &mut Scope, command: &Command, args: Args<'_>) -> Res
     Ok(())
 }
 
+fn answer_get(found: Result<Found>) -> Answer {
+    let ticket = found.as_ref().map_or(Ticket::default(), |found| found.ticket);
+    let item = found.and_then(Found::into_item);
+    (item.and_then(|item| item.map(|item| item.value.into_string()).transpose()).into(), ticket)
+}
+
 pub(super) fn empty_scope() -> Scope {
     Scope { keys: Some(Default::default()), writes: false }
 }
@@ -121,20 +127,18 @@ impl Session {
         .then(|| &args[1])
     }
 
+    /// Runs a GET, if that takes no wait.
+    pub(super) fn get_now(&self, key: &Bytes) -> Option<Answer> {
+        let found = self.shared.store.read_latest_now(&stored_key(key).ok()?)?;
+        self.client.last_command.set("get");
+        bump(&self.shared.state.commands);
+        Some(answer_get(Ok(found)))
+    }
+
     /// Runs GETs side by side. They are independent but for repeats of a key, and those are read in order.
     pub(super) async fn get_all<'a>(&self, keys: impl Iterator<Item = &'a Bytes>) -> Vec<Answer> {
         let store = &self.shared.store;
-        let get = async |key: &Bytes| {
-            let found = async { store.read_latest(&stored_key(key)?).await }.await;
-            let ticket = found.as_ref().map_or(Ticket::default(), |found| found.ticket);
-            (
-                found
-                    .and_then(Found::into_item)
-                    .and_then(|item| item.map(|item| item.value.into_string()).transpose())
-                    .into(),
-                ticket,
-            )
-        };
+        let get = async |key: &Bytes| answer_get(async { store.read_latest(&stored_key(key)?).await }.await);
         let mut distinct = smallvec::SmallVec::<[&Bytes; 16]>::new();
         for key in keys {
             if distinct.contains(&key) {
@@ -277,6 +281,10 @@ impl Session {
             (Control::Ping, _) => return Err(commands::wrong_arity("ping")),
             (Control::Auth, _) => return self.auth(args),
             (Control::Hello, _) => return self.hello(args),
+            (Control::Client | Control::Command | Control::Config, [word]) if is(word, "help") => {
+                let names = Command::named(&args[0]).into_iter().flat_map(Command::subcommands);
+                return Ok(Reply::array(names.map(|(name, _)| Reply::bulk(name.to_uppercase()))));
+            }
             (Control::Client, _) => return self.client_command(args),
             (Control::Command, _) => return super::introspection::command(args),
             (Control::Config, _) => return super::introspection::config(&self.shared, args),

@@ -175,6 +175,12 @@ impl Store for Local {
         })
     }
 
+    fn read_latest_now(&self, key: &[u8]) -> Option<Found> {
+        let lookup = self.ftl.lookup_cached(key, Timestamp::LATEST)?;
+        let is_current = lookup.expires.is_none_or(|expires| expires > self.now());
+        is_current.then(|| Found::new(lookup, Timestamp::ZERO))
+    }
+
     fn history<'a>(&'a self, key: &'a Bytes, limit: usize) -> Pending<'a, Vec<Found>> {
         self.advance_watermark();
         Box::pin(async move {

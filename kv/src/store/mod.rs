@@ -2,6 +2,7 @@
 
 mod local;
 mod priority;
+mod retry;
 mod transaction;
 
 use std::any::Any;
@@ -16,7 +17,8 @@ use semel_txn::Proposal;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use local::{Local, refresh};
-pub(crate) use transaction::{Item, Scope, Transaction, run};
+pub(crate) use retry::{Scope, run};
+pub(crate) use transaction::{Item, Transaction};
 
 use crate::Result;
 
@@ -112,6 +114,10 @@ pub(crate) trait Store {
     fn read<'a>(&'a self, key: &'a Bytes, at: Timestamp, want: Want) -> Pending<'a, Found>;
     /// A linearizable read.
     fn read_latest<'a>(&'a self, key: &'a Bytes) -> Pending<'a, Found>;
+    /// The same, if its answer is at hand.
+    fn read_latest_now(&self, _key: &[u8]) -> Option<Found> {
+        None
+    }
     /// A key's versions, newest first.
     fn history<'a>(&'a self, key: &'a Bytes, limit: usize) -> Pending<'a, Vec<Found>>;
     /// Some of the keys that are present at `at`, and the next cursor or 0.

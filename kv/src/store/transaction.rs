@@ -9,23 +9,19 @@ use indexmap::IndexMap;
 use semel_ftl::{Ticket, Timestamp, Write};
 use semel_txn::{Proposal, Read};
 
-use super::{Found, Hold, Receipt, Store, Want, bump};
+use super::{Found, Hold, Receipt, Scope, Store, Want, bump};
 use crate::value::{self, Value, stored_key, user_key};
 use crate::{Error, Result, limits};
 
 /// Keys read at once.
 const READ_WINDOW: usize = 16;
 
+/// For a second attempt at the same snapshot, a transaction keeps this many of the values that it has read from
+/// a cluster, each up to this long.
+const KEPT_READS: (usize, usize) = (32, 16 << 10);
+
 /// A cluster keeps at least this much of the past.
 const MAX_AGE: std::time::Duration = std::time::Duration::from_secs(1);
-
-/// The keys that a transaction may touch, if that is known beforehand.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Scope {
-    /// Stored keys. `None` stands for any.
-    pub(crate) keys: Option<smallvec::SmallVec<[Bytes; 1]>>,
-    pub(crate) writes: bool,
-}
 
 /// A key's value and expiry time.
 #[derive(Debug, Clone)]
@@ -38,13 +34,17 @@ pub(crate) struct Transaction {
     store: Rc<dyn Store>,
     at: Timestamp,
     /// Before the first read, the snapshot must move past what others have committed to these keys.
-    behind: Option<Scope>,
+    pub(super) behind: Option<Scope>,
     hold: Option<Rc<Hold>>,
     read_only: bool,
     /// How values are read.
     source: Want,
     reads: IndexMap<Bytes, Read, DefaultHashBuilder>,
     writes: IndexMap<Bytes, Write, DefaultHashBuilder>,
+    /// Values that are known to belong to the snapshot.
+    kept: Vec<(Bytes, Found)>,
+    /// Whether it wrote nothing, and lost only because a cached value was not the snapshot's.
+    misled: bool,
     scanned: bool,
     /// The keys touched, and the bytes of those keys and of the values written.
     size: (usize, usize),
@@ -67,6 +67,8 @@ impl Transaction {
             source: Want::Leased,
             reads,
             writes,
+            kept: Vec::new(),
+            misled: false,
             scanned: false,
             size: (0, 0),
             bytes_read: 0,
@@ -102,6 +104,19 @@ impl Transaction {
         }
         txn.hold();
         txn
+    }
+
+    /// Begins again after a conflict, at the present. One that a cache misled stays with its snapshot instead and
+    /// trusts no lease, so it reads again only what was cached, and if it writes nothing it cannot lose again.
+    pub(crate) fn restart(&mut self) {
+        let mut next = Self::new(self.store.clone());
+        if self.misled {
+            (next.at, next.source, next.kept) = (self.at, Want::Known, std::mem::take(&mut self.kept));
+        }
+        if self.hold.is_some() {
+            next.hold();
+        }
+        *self = next;
     }
 
     /// Holds the watermark. Once that is released, the transaction has timed out.
@@ -152,7 +167,8 @@ impl Transaction {
     }
 
     async fn fetch(&self, key: &Bytes, want: Want) -> Result<Found> {
-        match self.own_write(key) {
+        let kept = || self.kept.iter().find(|(kept, _)| kept == key).map(|(_, found)| found.clone());
+        match self.own_write(key).or_else(kept) {
             Some(found) => Ok(found),
             None => self.store.read(key, self.at, if want == Want::Value { self.source } else { want }).await,
         }
@@ -179,7 +195,7 @@ impl Transaction {
         let _ = self.set_bytes_read(0);
     }
 
-    fn note(&mut self, key: Bytes, found: &Found) -> Result<()> {
+    fn note(&mut self, key: Bytes, found: &Found, want: Want) -> Result<()> {
         self.ticket = self.ticket.max(found.ticket);
         self.set_bytes_read(self.bytes_read + found.value.as_ref().map_or(0, Bytes::len))?;
         if self.read_only || self.writes.contains_key(&key) {
@@ -197,6 +213,15 @@ impl Transaction {
         self.size = (self.size.0 + 1, self.size.1 + key.len());
         let mut read = Read::new(key.clone(), found.fresh_until, found.value.is_some());
         (read.expires, read.written) = (found.expires, found.written);
+        let is_small = found.value.as_ref().map_or(0, Bytes::len) <= KEPT_READS.1;
+        if want == Want::Value
+            && found.fresh_until >= self.at
+            && is_small
+            && self.kept.len() < KEPT_READS.0
+            && !self.store.is_sole_writer()
+        {
+            self.kept.push((key.clone(), found.clone()));
+        }
         self.reads.insert(key, read);
         Ok(())
     }
@@ -205,7 +230,7 @@ impl Transaction {
         let key = stored_key(key)?;
         self.settle().await?;
         let found = self.fetch(&key, want).await?;
-        self.note(key, &found)?;
+        self.note(key, &found, want)?;
         Ok(found)
     }
 
@@ -217,7 +242,7 @@ impl Transaction {
             for (key, found) in
                 keys.iter().zip(try_join_all(keys.iter().map(|key| self.fetch(key, want))).await?)
             {
-                self.note(key.clone(), &found)?;
+                self.note(key.clone(), &found, want)?;
                 all.push(found);
             }
         }
@@ -318,33 +343,33 @@ impl Transaction {
         self.scanned = false;
     }
 
-    fn reads(&self) -> Proposal {
+    pub(super) fn reads(&self) -> Proposal {
         let mut proposal = Proposal::new(self.reads.values().cloned().collect(), Vec::new());
         proposal.scanned_at = self.scanned.then_some(self.at);
         proposal
     }
 
     /// Fails with a conflict unless all that was read belongs to the snapshot, as it does without a cache.
-    pub(crate) async fn confirm(&self) -> Result<()> {
+    pub(crate) async fn confirm(&mut self) -> Result<()> {
         if self.store.is_sole_writer() || self.reads.is_empty() {
             return Ok(());
         }
-        self.store
-            .confirm(self.reads(), self.at)
-            .await
-            .inspect_err(|_| bump(&self.store.counters().conflicts))
+        let outcome = self.store.confirm(self.reads(), self.at).await;
+        self.misled = outcome == Err(Error::Conflict)
+            && self.writes.is_empty()
+            && self.reads.values().any(|read| read.fresh_until < self.at);
+        outcome.inspect_err(|_| bump(&self.store.counters().conflicts))
     }
 
     /// Commits. One that wrote nothing is validated here, with no message unless it read from a cache.
     pub(crate) async fn commit(&mut self, has_turn: bool) -> Result<Receipt> {
         self.check_alive()?;
-        let counters = self.store.counters();
         if self.writes.is_empty() {
             self.confirm().await?;
-            bump(&counters.read_only_commits);
+            bump(&self.store.counters().read_only_commits);
             return Ok(Receipt { time: self.at, ticket: self.ticket });
         }
-        let mut proposal = self.reads();
+        let (mut proposal, counters) = (self.reads(), self.store.counters());
         proposal.writes = std::mem::take(&mut self.writes).into_values().collect();
         let outcome = self
             .store
@@ -370,44 +395,4 @@ impl Found {
     pub(crate) fn into_item(self) -> Result<Option<Item>> {
         self.value.map(|bytes| Ok(Item { value: Value::decode(bytes)?, expires: self.expires })).transpose()
     }
-}
-
-/// Runs `body` as a linearizable transaction, again and again until it commits. Its outcome must not be
-/// shown before the receipt is durable, and that goes for an error that depends on what it read.
-pub(crate) async fn run<T>(
-    store: &Rc<dyn Store>,
-    scope: &Scope,
-    mut body: impl AsyncFnMut(&mut Transaction) -> Result<T>,
-) -> (Result<T>, Receipt) {
-    let (mut last, mut too_old) = (Proposal::default(), 0);
-    for attempt in 0.. {
-        let turn = if attempt == 0 && store.is_sole_writer() {
-            Ok(None)
-        } else {
-            store.take_turn(scope, attempt, &last).await
-        };
-        let mut txn = Transaction::new(store.clone());
-        txn.behind = (!store.is_sole_writer()).then(|| scope.clone());
-        if attempt > 0 {
-            txn.hold();
-        }
-        let outcome = async {
-            let turn = turn?;
-            let value = match body(&mut txn).await {
-                // A stale value may be what the command tripped over.
-                Err(error @ (Error::Invalid(_) | Error::WrongType | Error::Limit(_))) => {
-                    return txn.confirm().await.and(Err(error));
-                }
-                other => other?,
-            };
-            Ok((value, txn.commit(turn.is_some()).await?))
-        };
-        match outcome.await {
-            Ok((value, receipt)) => return (Ok(value), receipt),
-            Err(Error::Conflict) if attempt < u32::MAX => last = txn.reads(),
-            Err(Error::TooOld) if too_old < 8 => too_old += 1,
-            Err(error) => return (Err(error), Receipt { time: txn.at, ticket: txn.ticket }),
-        }
-    }
-    unreachable!("the last attempt returns its error")
 }

@@ -5,6 +5,7 @@
 
 mod cells;
 mod power;
+mod read;
 mod timing;
 
 use std::cell::RefCell;
@@ -17,6 +18,7 @@ use rand_pcg::Pcg64Mcg;
 pub(crate) use cells::Cells;
 use cells::{FAILING, OFFLINE};
 use power::{Change, Volatile};
+pub(crate) use read::DeferredRead;
 use timing::Timing;
 
 use crate::host::HostFile;
@@ -126,6 +128,7 @@ impl Emulator {
     }
 
     /// Stops a flush from syncing the image to the host, for an image that is only scratch.
+    #[doc(hidden)]
     pub fn skip_host_syncs(&self) {
         self.state.borrow_mut().syncs_host = false;
     }
@@ -170,6 +173,7 @@ impl Emulator {
     }
 
     /// Acts as if the host's disk were full, or no longer: chunks that were never written cannot be reserved.
+    #[doc(hidden)]
     pub fn set_host_full(&self, full: bool) {
         self.state.borrow_mut().host_full = full;
     }
@@ -313,38 +317,7 @@ impl Device for Emulator {
     }
 
     fn read(&self, at: PageAddr, skip: usize, len: usize) -> Io<Buf> {
-        let mut wear_then = None;
-        let timed = self.operate(|state, now| {
-            self.geometry.check(at, skip, len)?;
-            let page_size = self.geometry.page_size as u64;
-            let (first, end) =
-                ((skip as u64 / page_size) as u32, ((skip + len) as u64).div_ceil(page_size) as u32);
-            let info = self.info(&mut state.cells, at.chunk);
-            if at.page + end > info.written {
-                return Err(DeviceError::Unwritten(PageAddr::new(at.chunk, at.page + end - 1)));
-            }
-            state.counters.reads += u64::from(end - first);
-            let done_at = if state.timed { state.timing.read(now, at.chunk, end - first) } else { now };
-            let bytes = state.cells.bytes(at, skip, len);
-            // Where only an erase can change a page, the copy waits for the read's end, by when the processor
-            // has fetched the bytes.
-            if state.timed && state.volatile.is_none() && self.geometry.write_pointers {
-                crate::memory::prefetch(bytes);
-                wear_then = info.wear;
-            }
-            Ok((done_at, Ok(if wear_then.is_some() { Buf::default() } else { bytes.to_vec().into() })))
-        });
-        let Some(wear) = wear_then else { return timed };
-        let state = self.state.clone();
-        Io::from_future(async move {
-            timed.await?;
-            let cells = &mut state.borrow_mut().cells;
-            if cells.row(at.chunk).wear.get() == wear {
-                Ok(cells.bytes(at, skip, len).to_vec().into())
-            } else {
-                Err(DeviceError::Unwritten(at))
-            }
-        })
+        self.start_read(at, skip, len)
     }
 
     fn append(&self, at: PageAddr, data: Buf) -> Io<()> {
@@ -410,5 +383,11 @@ impl Device for Emulator {
             return Err(DeviceError::HostFull);
         }
         Ok(state.cells.reserve(chunk)?)
+    }
+}
+
+impl std::fmt::Debug for Emulator {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Emulator").field("geometry", &self.geometry).finish_non_exhaustive()
     }
 }

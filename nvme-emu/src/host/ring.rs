@@ -8,6 +8,7 @@ use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
 
 use io_uring::{IoUring, opcode, squeue, types};
 use slab::Slab;
@@ -18,6 +19,9 @@ use crate::{Buf, DeviceError};
 
 /// The most requests in the kernel at once.
 const DEPTH: usize = 512;
+/// With so few in the kernel, someone waits for their latency, and for this long it pays not to sleep.
+const FEW: usize = 2;
+const PATIENCE: Duration = Duration::from_micros(250);
 
 struct Op {
     request: Request,
@@ -33,6 +37,7 @@ struct Queues {
     ops: Slab<Op>,
     waiting: VecDeque<usize>,
     in_kernel: usize,
+    submitted_at: Instant,
 }
 
 pub(super) struct Ring {
@@ -91,7 +96,13 @@ impl Ring {
         if !probe.is_supported(opcode::Read::CODE) {
             return Err(io::Error::other("the kernel is older than 5.6"));
         }
-        let queues = Queues { uring, ops: Slab::new(), waiting: VecDeque::new(), in_kernel: 0 };
+        let queues = Queues {
+            uring,
+            ops: Slab::new(),
+            waiting: VecDeque::new(),
+            in_kernel: 0,
+            submitted_at: Instant::now(),
+        };
         let ring = Rc::new(Self { queues: queues.into(), file });
         // SAFETY: `ring` owns the descriptor and outlives this borrow.
         let fd = unsafe { BorrowedFd::borrow_raw(ring.queues.borrow().uring.as_raw_fd()) };
@@ -123,11 +134,14 @@ impl Queues {
             self.waiting.pop_front();
             self.in_kernel += 1;
         }
-        let needed = !submission.is_empty() || submission.taskrun();
+        let (has_new, has_finished) = (!submission.is_empty(), submission.taskrun());
         drop(submission);
-        if needed {
+        if has_new || has_finished {
             // What a passing shortage leaves in the queue goes in on the next turn.
             let _ = self.uring.submit();
+        }
+        if has_new {
+            self.submitted_at = Instant::now();
         }
     }
 
@@ -149,6 +163,11 @@ impl Queues {
 }
 
 impl Driver for Ring {
+    fn is_imminent(&self) -> bool {
+        let queues = self.queues.borrow();
+        (1..=FEW).contains(&queues.in_kernel) && queues.submitted_at.elapsed() < PATIENCE
+    }
+
     fn turn(&self) {
         let mut queues = self.queues.borrow_mut();
         loop {

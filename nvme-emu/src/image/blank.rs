@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
@@ -99,7 +99,7 @@ impl Blank {
     pub fn create(mut self, handle: &Handle) -> Result<Image, ImageError> {
         let made = match self.existing.take() {
             Some(target) => self.write(handle, target),
-            None => File::create_new(&self.path).map_err(Cause::from).and_then(|_| {
+            None => create_private(&self.path).map_err(Cause::from).and_then(|_| {
                 let made = Target::lock(&self.path, true).and_then(|target| self.write(handle, target));
                 // The first error is the one worth reporting.
                 made.inspect_err(|_| drop(std::fs::remove_file(&self.path)))
@@ -144,6 +144,11 @@ impl Blank {
         }
         Ok(image)
     }
+}
+
+/// Others on the machine must not get at the data behind a server's password.
+fn create_private(path: &Path) -> io::Result<File> {
+    File::options().write(true).create_new(true).mode(0o600).open(path)
 }
 
 fn has_signature(target: &Target) -> io::Result<bool> {

@@ -205,3 +205,9 @@ impl Target {
         HostFile::new(handle, Rc::new(self.file), sector.unwrap_or(1))
     }
 }
+
+impl std::fmt::Debug for Image {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Image").field("kind", &self.kind).field("size", &self.size).finish_non_exhaustive()
+    }
+}

@@ -3,7 +3,8 @@
 //! Code takes its time and its tasks from a [`Handle`], so the same code runs in production and in
 //! simulation. On the virtual clock time jumps to the next timer whenever every task waits, and a run
 //! depends on nothing but its inputs. On the real clock the thread sleeps until shortly before a device
-//! deadline and spins the rest, and with nothing due it uses no CPU.
+//! deadline and spins the rest. It also spins briefly for a lone request to a real device. With nothing due it
+//! uses no CPU.
 
 mod reactor;
 mod signal;
@@ -16,6 +17,7 @@ use std::rc::{Rc, Weak};
 use std::task::{Context, Poll};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+#[doc(hidden)]
 pub use reactor::Readiness;
 pub use signal::{Signal, yield_now};
 pub use task::Task;
@@ -36,6 +38,8 @@ const POLL_INTERVAL_NS: u64 = 20_000;
 pub(crate) trait Driver {
     /// Submits what is queued and wakes what has finished.
     fn turn(&self);
+    /// Whether something is likely to finish sooner than the thread could sleep and wake.
+    fn is_imminent(&self) -> bool;
 }
 
 enum Clock {
@@ -52,6 +56,7 @@ struct Core {
 }
 
 /// Runs tasks on the calling thread. Dropping it drops them all.
+#[derive(Debug)]
 pub struct Runtime {
     handle: Handle,
 }
@@ -147,7 +152,14 @@ impl Core {
         let margin = if timers.any_precise() { SPIN_NS } else { 0 };
         let timeout = timers.next().map(|at| at.saturating_sub(now + margin));
         drop(timers);
-        if timeout != Some(0) && self.tasks.fall_asleep() {
+        let is_imminent =
+            || self.drivers.borrow().iter().filter_map(Weak::upgrade).any(|driver| driver.is_imminent());
+        let spins = timeout != Some(0) && !self.tasks.any_ready() && is_imminent();
+        if spins {
+            // The kernel's worker for a flush may be waiting for this core.
+            std::thread::yield_now();
+        }
+        if timeout != Some(0) && !spins && self.tasks.fall_asleep() {
             reactor.poll(timeout.map(Duration::from_nanos));
             self.tasks.wake_up();
             self.drivers.borrow().iter().filter_map(Weak::upgrade).for_each(|driver| driver.turn());
@@ -192,7 +204,7 @@ impl Handle {
     }
 
     /// Whether this is the virtual clock.
-    pub fn is_simulated(&self) -> bool {
+    pub(crate) fn is_simulated(&self) -> bool {
         matches!(self.core.clock, Clock::Virtual(_))
     }
 
@@ -228,17 +240,20 @@ impl Handle {
     }
 
     /// A handle for another simulated machine, with its own tasks and its own wall clock.
+    #[doc(hidden)]
     pub fn new_process(&self) -> Handle {
         Handle { core: self.core.clone(), process: Rc::default() }
     }
 
     /// Drops every task of this machine at once, and any that it starts later.
+    #[doc(hidden)]
     pub fn kill(&self) {
         self.process.killed.set(true);
         self.core.tasks.abort_where(|process| Rc::ptr_eq(process, &self.process));
     }
 
     /// Stops or resumes every task of this machine, as SIGSTOP and SIGCONT do.
+    #[doc(hidden)]
     pub fn set_paused(&self, paused: bool) {
         self.process.paused.set(paused);
         if !paused {
@@ -247,6 +262,7 @@ impl Handle {
     }
 
     /// Sets how far this machine's wall clock is ahead.
+    #[doc(hidden)]
     pub fn set_skew_ns(&self, skew_ns: i64) {
         self.process.skew_ns.set(skew_ns);
     }
@@ -267,5 +283,11 @@ impl Handle {
             Clock::Real { reactor, .. } => Ok(reactor),
             Clock::Virtual(_) => Err(std::io::Error::other("the virtual clock cannot wait for the kernel")),
         }
+    }
+}
+
+impl std::fmt::Debug for Handle {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Handle").field("now", &self.now()).finish_non_exhaustive()
     }
 }

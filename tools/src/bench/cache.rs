@@ -17,7 +17,8 @@ const COSTS: Costs = Costs { one_way_us: 500.0, message_us: 20.0, key_us: 2.0 };
 const KEYS: u64 = 20_000_000;
 /// What a cache entry takes here, where most keys are never written and so have no value.
 const ENTRY_BYTES: f64 = 400.0;
-const IN_FLIGHT: usize = 480;
+/// Enough to keep the servers busy. More would only lengthen their queues, and with that the conflicts.
+const IN_FLIGHT: usize = 240;
 const STALENESS: Duration = Duration::from_millis(500);
 
 /// Client caches with leases, and sharded validation

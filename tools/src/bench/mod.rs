@@ -1,6 +1,7 @@
 //! `semel bench`: the experiments, each on scratch devices of its own.
 
 mod cache;
+mod charts;
 mod compare;
 mod device;
 mod live;

@@ -19,7 +19,7 @@ use super::report::{Report, to_values};
 use super::rig::{COLUMNS, Rig, RigArgs, Row, Setup, Subject, is_value, value};
 use super::trace::{Request, Target, Trace, Verb};
 use super::workload::key_bytes;
-use crate::inspect::Mounted;
+use crate::mounted::Mounted;
 use crate::output;
 
 const BLOCK: u64 = 4096;
@@ -264,14 +264,8 @@ fn measure(
 
 pub(super) fn run(args: &Args, seed: u64) -> anyhow::Result<Report> {
     let name = args.trace.display().to_string();
-    // A pipe can be read only once, so it is kept in a file.
-    let mut spool = None;
-    if std::fs::metadata(&args.trace).is_ok_and(|found| !found.is_file() && !found.is_dir()) {
-        std::io::copy(&mut std::fs::File::open(&args.trace)?, spool.insert(tempfile::NamedTempFile::new()?))?;
-    }
-    let open = || {
-        Trace::open(spool.as_ref().map_or(&args.trace, |spool| spool.path())).with_context(|| name.clone())
-    };
+    let file = crate::input::Rereadable::new(&args.trace).with_context(|| name.clone())?;
+    let open = || Trace::open(file.path()).with_context(|| name.clone());
     let (format, survey) = (open()?.format(), Rc::new(Survey::of(open()?).with_context(|| name.clone())?));
     let suitable = if survey.keys.is_empty() { FtlKind::ALL } else { FtlKind::KEY_VALUE };
     let subjects = if args.ftl.is_empty() {
@@ -308,7 +302,7 @@ pub(super) fn run(args: &Args, seed: u64) -> anyhow::Result<Report> {
             format_size(setup.size_bytes)
         ),
         notes: vec![setup.note(), method.into()],
-        plots: super::compare::plots(&results, "ftl"),
+        plots: super::charts::plots(&results, "ftl"),
         columns: COLUMNS
             .iter()
             .map(|&column| if column.1 == "workload" { ("gets %", "get_percent", 1) } else { column })

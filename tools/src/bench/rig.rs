@@ -18,7 +18,7 @@ use super::measure::{Latencies, cpu_time};
 use super::report::Column;
 use crate::cli::Misuse;
 use crate::format::SkimpyArgs;
-use crate::inspect::{Mounted, Wear};
+use crate::mounted::{Mounted, Wear};
 
 /// A device, and the same device as an emulator if it is one.
 type Made = (Rc<dyn Device>, Option<Rc<Emulator>>);
@@ -64,13 +64,13 @@ pub(super) struct RigArgs {
     /// Memory for cached values; the thesis has none
     #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "0")]
     cache: u64,
-    /// How long a partly filled page waits for more writes [default: 0, or a preset's 1ms]
+    /// How long a partly filled page waits for more writes [default: 0, or 1ms in compare's presets]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     pack_delay: Option<Duration>,
     /// The emulated drive: paper, femu, mqsim or a TOML file
     #[arg(long, value_name = "NAME|FILE", default_value = "paper")]
     profile: String,
-    /// [default: virtual, or real with --device file]
+    /// Simulated time, or the wall clock [default: virtual, or real with --device file]
     #[arg(long)]
     clock: Option<ClockKind>,
     /// emu or file

@@ -219,7 +219,7 @@ pub(super) struct Trace {
 
 impl Trace {
     pub(super) fn open(path: &Path) -> anyhow::Result<Self> {
-        Self::new(crate::gzip::unpack(std::fs::File::open(path)?)?)
+        Self::new(crate::input::unpack(std::fs::File::open(path)?)?)
     }
 
     fn new(bytes: impl Read + 'static) -> anyhow::Result<Self> {

@@ -1,23 +1,23 @@
-//! `semel dump` and `semel load`.
+//! `semel dump`, and what it shares with `semel load`.
 
 mod lines;
+mod load;
 mod remote;
 
-use std::fs::File;
-use std::io::{BufWriter, Seek, Write};
+use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, bail};
 use indicatif::ProgressBar;
-use semel_kv::{Batch, Db, Entry, Error, Options, Timestamp, Value};
-use semel_nvme_emu::text::format_size;
+use semel_kv::{Db, Entry, Error, Options, Timestamp, Value};
+use semel_nvme_emu::image::Cause;
 
-use crate::cli::Misuse;
 use crate::client::Client;
 use crate::output;
 use crate::serve::read_password;
 use lines::Writer;
+pub(crate) use load::{LoadArgs, load};
 
 const BATCH_BYTES: u64 = 1 << 20;
 
@@ -38,20 +38,6 @@ pub(crate) struct DumpArgs {
     /// Save what is whole of a damaged image, and name the keys left out
     #[arg(long, conflicts_with = "server")]
     salvage: bool,
-}
-
-/// Load a dump, after checking all of it; keys that it does not name stay as they are
-#[derive(clap::Args)]
-#[command(
-    override_usage = "semel load IMAGE FILE\n       semel load --server ADDR FILE",
-    after_help = "Examples:\n  semel load new.img backup.jsonl\n  semel load --server 127.0.0.1:6379 backup.jsonl.gz"
-)]
-pub(crate) struct LoadArgs {
-    /// The image, which `semel format` has made, and the dump: plain, gzip, or - for standard input
-    #[arg(value_name = "IMAGE FILE", required = true, num_args = 1..=2)]
-    paths: Vec<PathBuf>,
-    #[command(flatten)]
-    remote: Remote,
 }
 
 #[derive(clap::Args)]
@@ -78,7 +64,16 @@ fn options() -> Options {
 }
 
 fn dump_image(path: &Path, args: &DumpArgs, out: impl Write, bar: &ProgressBar) -> anyhow::Result<()> {
-    let db = Db::open(path, options().read_only(true).salvage(args.salvage).retain(Duration::MAX))?;
+    let db = Db::open(path, options().read_only(true).salvage(args.salvage).retain(Duration::MAX)).map_err(
+        |error| {
+            let advice = if error.to_string().contains(&Cause::InUse.to_string()) {
+                "; if it is being served, pass --server"
+            } else {
+                ""
+            };
+            anyhow::anyhow!("{error}{advice}")
+        },
+    )?;
     let (snapshot, mut cursor) = (args.at.map_or_else(|| db.snapshot(), |at| db.snapshot_at(at))?, 0);
     let (mut writer, mut window) = (Writer::new(out)?, 1);
     loop {
@@ -137,81 +132,4 @@ fn size(entry: &Entry) -> u64 {
         _ => 0,
     };
     (2 * entry.key.len() + value + 40) as u64
-}
-
-/// The dump as a file that can be read twice.
-fn open_dump(path: &Path) -> anyhow::Result<File> {
-    let mut file = File::open(if path == Path::new("-") { Path::new("/dev/stdin") } else { path })?;
-    if file.metadata()?.is_file() {
-        return Ok(file);
-    }
-    let mut spool = tempfile::tempfile()?;
-    std::io::copy(&mut file, &mut spool)?;
-    Ok(spool)
-}
-
-/// Reads the dump from its start, and hands `visit` its entries in batches, each with its size.
-fn read_batches(
-    mut file: &File,
-    mut visit: impl FnMut(Vec<Entry>, u64) -> anyhow::Result<()>,
-) -> anyhow::Result<()> {
-    file.rewind()?;
-    let (mut batch, mut bytes) = (Vec::new(), 0);
-    let gather = |entry| {
-        bytes += size(&entry);
-        batch.push(entry);
-        if bytes < BATCH_BYTES / 4 {
-            Ok(())
-        } else {
-            visit(std::mem::take(&mut batch), std::mem::take(&mut bytes))
-        }
-    };
-    lines::read(crate::gzip::unpack(file)?, gather)?;
-    visit(batch, bytes)
-}
-
-pub(crate) fn load(args: &LoadArgs) -> anyhow::Result<()> {
-    let (image, path) = match (&args.paths[..], &args.remote.server) {
-        ([image, path], None) => (Some(image), path),
-        ([path], Some(_)) => (None, path),
-        _ => return Err(Misuse("load takes IMAGE FILE, or --server ADDR FILE".into()).into()),
-    };
-    let (mut keys, mut needed, checking) = (0, 0, output::progress(None).with_message("keys checked"));
-    let count = |batch: Vec<Entry>, bytes| {
-        (keys, needed) = (keys + batch.len() as u64, needed + bytes);
-        checking.set_position(keys);
-        Ok(())
-    };
-    let file = open_dump(path)
-        .and_then(|file| read_batches(&file, count).map(|()| file))
-        .with_context(|| path.display().to_string())?;
-    drop(checking);
-    let bar = output::progress(Some(keys));
-    let Some(image) = image else {
-        let mut client = args.remote.connect()?;
-        read_batches(&file, |batch, _| {
-            remote::load(&mut client, &batch).map(|()| bar.inc(batch.len() as u64))
-        })?;
-        return output::print(&format!("loaded {keys} keys\n"));
-    };
-    let stats = Db::open(image, options().read_only(true))?.stats()?;
-    // SkimpyFTL's records also hold their links. Keys that the image has already are counted twice.
-    let (needed, free) =
-        (needed + needed / 100 + 24 * keys, stats.capacity_bytes.saturating_sub(stats.live_bytes));
-    ensure!(
-        needed <= free,
-        "the dump needs {} and {} has room for {}; format a larger image",
-        format_size(needed),
-        image.display(),
-        format_size(free)
-    );
-    let db = Db::open(image, options().retain(Duration::ZERO))?;
-    read_batches(&file, |entries, _| {
-        let mut batch = Batch::new();
-        entries.iter().for_each(|entry| _ = batch.put_entry(entry));
-        bar.inc(entries.len() as u64);
-        Ok(db.write(batch).map(drop)?)
-    })?;
-    db.close()?;
-    output::print(&format!("loaded {keys} keys\n"))
 }

@@ -1,5 +1,6 @@
 //! `semel mount`: an image as a folder, through FUSE.
 
+mod blocks;
 mod disk;
 mod keys;
 mod names;
@@ -120,10 +121,12 @@ fn serve(
     let mut options = vec![MountOption::FSName("semel".into()), MountOption::DefaultPermissions];
     options.extend(args.allow_other.then_some(MountOption::AllowOther));
     let advice = || {
-        format!(
-            "cannot mount on {}; FUSE needs /dev/fuse and fusermount3 (`apt install fuse3`)",
-            args.dir.display()
-        )
+        let needs = if args.allow_other {
+            "--allow-other needs user_allow_other in /etc/fuse.conf"
+        } else {
+            "it takes a folder that you may write, and fusermount3 (`apt install fuse3`)"
+        };
+        format!("cannot mount on {}: {needs}", args.dir.display())
     };
     let mut session = Session::new(filesystem, &args.dir, &options).with_context(advice)?;
     std::thread::spawn(move || done.send(session.run().is_ok()));
@@ -163,6 +166,12 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     let (done, ended) = mpsc::channel();
     let interrupt = done.clone();
     signals::on_stop(move || _ = interrupt.send(false))?;
+    ensure!(
+        std::fs::metadata(&args.dir).err().and_then(|error| error.raw_os_error())
+            != Some(Errno::ENOTCONN as i32),
+        "{0} still has a mount whose process has died; run `fusermount3 -u {0}`",
+        args.dir.display()
+    );
     ensure!(args.dir.is_dir(), "{} is not a folder; make it first", args.dir.display());
     ensure!(
         Path::new("/dev/fuse").exists(),

@@ -18,7 +18,7 @@ use semel_nvme_emu::{DeviceError, Emulator};
 use super::Tally;
 use super::drive::Setup;
 use super::model::{Model, Stored};
-use crate::inspect::Mounted;
+use crate::mounted::Mounted;
 
 const CUTS: u64 = 100;
 /// Simulated time after which work that has not reached its cut counts as stuck.

@@ -14,9 +14,9 @@ use crate::store::Found;
 /// What an entry takes beside its key and value.
 const OVERHEAD_BYTES: usize = 200;
 /// A key is hot once it has been read this often of late. Chance alone seldom gets one there.
-const HOT_READS: u32 = 5;
+const HOT_READS: u32 = 3;
 /// A key is not worth a lease if more than this share of its hits would be stale.
-const MOST_STALE: f64 = 0.25;
+const MOST_STALE: f64 = 1.0 / 3.0;
 
 /// When a cached value may be used.
 #[derive(Debug, Clone, Copy, PartialEq)]

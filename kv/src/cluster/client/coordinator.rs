@@ -129,23 +129,44 @@ impl Client {
         proposal.scanned_at = None;
         let as_error = |setback| if let Setback::Failed(error) = setback { error } else { Error::Conflict };
         let (_, left) = self.witness(&proposal, at).await.map_err(as_error)?;
-        let ask = async |(shard, part): (ShardId, Proposal)| match self
-            .router
-            .ask(shard, &ToPrimary::Validate(part.clone(), at))
-            .await?
-        {
-            Response::Done => Ok(()),
-            Response::Refused(refusal) => Err(as_error(self.setback(refusal, &part))),
-            other => Err(unexpected(other)),
+        let extend = |reads: &[Read]| {
+            self.with_cache(|cache| {
+                reads.iter().for_each(|read| cache.extend(&read.key, read.fresh_until, at))
+            })
+        };
+        let ask = async |(shard, part): (ShardId, Proposal)| {
+            let verdict = self.validate_at(shard, &part, at).await?;
+            verdict
+                .map_err(|refusal| as_error(self.setback(refusal, &part)))
+                .map(|()| _ = extend(&part.reads))
         };
         join_all(split(&left, std::iter::empty(), |key| self.router.shard_of(key)).into_iter().map(ask))
             .await
             .into_iter()
             .collect::<Result<()>>()?;
-        self.with_cache(|cache| {
-            proposal.reads.iter().for_each(|read| cache.extend(&read.key, read.fresh_until, at))
-        });
+        if left.len() < proposal.reads.len() {
+            extend(&proposal.reads);
+        }
         Ok(())
+    }
+
+    /// A primary's verdict on reads. The designs that are here for comparison send a message for each, as theirs do.
+    async fn validate_at(
+        &self,
+        shard: ShardId,
+        reads: &Proposal,
+        at: Timestamp,
+    ) -> Result<std::result::Result<(), Refusal>> {
+        if matches!(self.behaviour.validation, Validation::Local)
+            && let Some(verdict) = self.riders.ride(&self.router.handle, shard, reads, at).await
+        {
+            return Ok(verdict);
+        }
+        match self.router.ask(shard, &ToPrimary::Validate(reads.clone(), at)).await? {
+            Response::Done => Ok(Ok(())),
+            Response::Refused(refusal) => Ok(Err(refusal)),
+            other => Err(unexpected(other)),
+        }
     }
 
     /// Commits a transaction that writes, and returns its timestamp.

@@ -2,6 +2,7 @@
 
 mod cache;
 mod coordinator;
+mod riders;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
@@ -19,9 +20,10 @@ use tokio::sync::Mutex;
 
 use cache::Cache;
 pub use cache::Policy;
+use riders::Riders;
 
 use super::node::Node;
-use super::protocol::{Read, Request, Response, Service, ToPrimary, When};
+use super::protocol::{Fetched, Read, Request, Response, Service, ToPrimary, When};
 use super::router::{Router, unexpected};
 use super::timing::HOLD_RENEWAL;
 use super::validators::ValidatorHost;
@@ -69,6 +71,7 @@ pub(crate) struct Client {
     clock: Clock,
     pins: RefCell<Watermark>,
     cache: Option<RefCell<Cache>>,
+    riders: Riders,
     /// Commands that write the same keys through this client queue here, and not at the validator.
     latches: RefCell<Vec<Arc<Mutex<()>>>>,
     /// A generation of validators that did not answer, and when.
@@ -95,6 +98,7 @@ impl Client {
             clock,
             pins,
             cache,
+            riders: Riders::new(router.map().shards.len()),
             latches,
             shunned,
             counters,
@@ -129,20 +133,18 @@ impl Client {
         let sharer = self
             .address
             .filter(|_| is_hot && self.with_cache(|cache| cache.policy) == Some(Policy::Invalidate));
-        let read = ToPrimary::Read(Read {
-            key: key.clone(),
-            when,
-            want,
-            cached: known.as_ref().map(|found| found.written),
-            sharer,
-        });
-        let (mut found, writes) = match self.router.ask(self.router.shard_of(key), &read).await? {
-            Response::Found(found, writes, true) => {
-                (Found { value: known.and_then(|known| known.value), ..found }, writes)
-            }
-            Response::Found(found, writes, false) => (found, writes),
-            other => return Err(unexpected(other)),
-        };
+        let shard = self.router.shard_of(key);
+        let ((trip, riders), cached) = (self.riders.depart(shard), known.as_ref().map(|found| found.written));
+        let read = ToPrimary::Read(Read { key: key.clone(), when, want, cached, sharer, riders });
+        let Fetched { mut found, writes_per_sec: writes, unchanged, rulings } =
+            match self.router.ask(shard, &read).await? {
+                Response::Found(fetched) => fetched,
+                other => return Err(unexpected(other)),
+            };
+        trip.arrive(rulings);
+        if unchanged {
+            found.value = known.and_then(|known| known.value);
+        }
         let (at, writes) = match when {
             When::Between(at, until) => (at, (found.fresh_until == until).then_some(writes)),
             _ => (found.fresh_until, Some(writes)),
@@ -196,6 +198,10 @@ impl Client {
                 None => (count, cursor) = (0, 0),
             }
         }
+    }
+
+    pub(super) fn take_cache_hits(&self) -> u64 {
+        self.with_cache(|cache| std::mem::take(&mut cache.hits)).unwrap_or(0)
     }
 
     pub(super) fn cache_counts(&self) -> (u64, u64) {

@@ -7,7 +7,7 @@ use semel_nvme_emu::runtime::Instant;
 use semel_txn::{KeyHash, Proposal, Record, Refusal, Status};
 
 use super::Primary;
-use crate::cluster::protocol::{Prepare, Request, Response, weight};
+use crate::cluster::protocol::{Prepare, Request, Response, Ruling, weight};
 use crate::cluster::replica::Replica;
 use crate::cluster::sim::Plant;
 use crate::cluster::timing::{SERVER_WAIT, allowance};
@@ -62,6 +62,18 @@ impl Primary {
                 if unsure.is_empty() { Ok(()) } else { Err(Refusal::Unsure(unsure)) }
             }
             verdict => verdict,
+        }
+    }
+
+    /// Validates reads, unless that would take a wait.
+    pub(super) fn validate_now(&self, mut proposal: Proposal, at: Timestamp) -> Ruling {
+        proposal.writes.clear();
+        if self.is_ahead(at) || !self.may_serve(at) {
+            return None;
+        }
+        match self.judge(&proposal, at) {
+            Err(Refusal::Unsure(_)) => None,
+            verdict => Some(verdict.map(|()| self.validator.borrow_mut().commit(&proposal, at))),
         }
     }
 

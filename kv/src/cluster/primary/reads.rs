@@ -7,7 +7,7 @@ use semel_nvme_emu::runtime::Instant;
 use semel_txn::KeyHash;
 
 use super::Primary;
-use crate::cluster::protocol::{Read, Response, When};
+use crate::cluster::protocol::{Fetched, Read, Response, When};
 use crate::cluster::timing::SERVER_WAIT;
 use crate::store::{Found, Want};
 use crate::{Error, Result, value};
@@ -36,7 +36,7 @@ impl Primary {
 
     pub(super) async fn read(
         &self,
-        Read { key, when, want, cached, sharer }: Read,
+        Read { key, when, want, cached, sharer, riders }: Read,
     ) -> Result<Option<Response>> {
         let (hash, ftl) = (KeyHash::of(&key), &self.replica.ftl);
         let (at, until) = match when {
@@ -72,7 +72,8 @@ impl Primary {
             self.write_rates.borrow().rate(hash, self.router.handle.now() - Instant::default()),
             is_unchanged(&found),
         );
-        Ok(Some(Response::Found(found, rate as f32, unchanged)))
+        let rulings = riders.into_iter().map(|(proposal, at)| self.validate_now(proposal, at)).collect();
+        Ok(Some(Response::Found(Fetched { found, writes_per_sec: rate as f32, unchanged, rulings })))
     }
 
     /// How long after `at`, up to `until`, a key went unwritten.

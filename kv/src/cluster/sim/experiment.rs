@@ -117,14 +117,11 @@ impl Run {
         Value::String([&key.to_le_bytes()[..], &self.filler].concat().into())
     }
 
-    async fn attempt(&self, client: &Rc<Client>, (reads, writes): &Shape) -> Result<()> {
-        let mut txn = match self.experiment.style {
-            Style::Within(age) if writes.is_empty() => Transaction::recent(client.clone(), age),
-            _ => Transaction::new(client.clone()),
-        };
+    async fn attempt(&self, client: &Client, txn: &mut Transaction, (reads, writes): &Shape) -> Result<()> {
+        let handle = txn.store().handle().clone();
         self.tally.borrow_mut().read_only_attempts += u64::from(writes.is_empty());
         for &key in reads {
-            let asked_at = client.handle().now();
+            let (asked_at, hits) = (handle.now(), client.cache_counts().0);
             let found = txn.read(&name(key), Want::Value).await?;
             if found
                 .value
@@ -138,7 +135,8 @@ impl Run {
                 self.written.borrow().get(&key).is_some_and(|&at| at > found.fresh_until),
             );
             tally.reads += 1;
-            tally.hits[usize::from(is_stale)] += u64::from(client.handle().now() == asked_at);
+            tally.hits[usize::from(is_stale)] +=
+                u64::from(handle.now() == asked_at && client.cache_counts().0 > hits);
         }
         writes.iter().try_for_each(|&key| txn.put(&name(key), &self.value(key), None))?;
         let time = txn.commit(false).await?.time;
@@ -149,14 +147,19 @@ impl Run {
     /// Runs one transaction, retrying at once with the same keys, as the thesis does.
     async fn transact(&self, client: &Rc<Client>, shape: &Shape) {
         let start = client.handle().now();
+        let mut txn = match self.experiment.style {
+            Style::Within(age) if shape.1.is_empty() => Transaction::recent(client.clone(), age),
+            _ => Transaction::new(client.clone()),
+        };
         loop {
-            match self.attempt(client, shape).await {
+            match self.attempt(client, &mut txn, shape).await {
                 Ok(()) => break,
                 Err(Error::Conflict | Error::TooOld) => self.tally.borrow_mut().aborts += 1,
                 Err(error) => drop(self.failure.replace(Some(error))),
             }
             // A client takes a microsecond for anything at all.
             client.handle().sleep(Duration::from_micros(1)).await;
+            txn.restart();
         }
         client.handle().sleep(Duration::from_micros(1)).await;
         let commits = &mut self.tally.borrow_mut().commits[usize::from(!shape.1.is_empty())];

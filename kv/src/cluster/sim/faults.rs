@@ -15,6 +15,8 @@ use semel_txn::history::{self, Committed};
 use super::network::{Costs, Weather};
 use super::world::{Storage, World, address};
 use super::{Behaviour, Plant, Policy};
+use crate::cluster::client::Client;
+use crate::cluster::timing::MEMORY;
 use crate::store::{self, Scope, Store, Transaction};
 use crate::value::{Value, user_key};
 use crate::{Error, Result};
@@ -125,15 +127,18 @@ impl Trial {
                 } else {
                     Transaction::new(store.clone())
                 };
-                async {
-                    self.body(&mut txn, id, &reads, &writes)
-                        .await
-                        .map(|()| &mut txn)?
-                        .commit(false)
-                        .await
-                        .map(|receipt| receipt.time)
+                let attempt = async |txn: &mut Transaction| {
+                    self.body(txn, id, &reads, &writes).await?;
+                    txn.commit(false).await.map(|receipt| receipt.time)
+                };
+                match attempt(&mut txn).await {
+                    Err(Error::Conflict) if self.behaviour.cache.is_some() => {
+                        self.open.borrow_mut().remove(&id);
+                        txn.restart();
+                        attempt(&mut txn).await
+                    }
+                    outcome => outcome,
                 }
-                .await
             }
         };
         if matches!(outcome, Err(Error::InDoubt(_))) {
@@ -159,13 +164,19 @@ impl Trial {
     }
 
     fn start_client(self: &Rc<Self>, index: usize) {
-        let (client, trial) = (self.world.start_client(index, &self.behaviour, self.skew), self.clone());
-        let (store, process): (Rc<dyn Store>, _) = (client.clone(), client.handle().clone());
+        let client = self.world.start_client(index, &self.behaviour, self.skew);
+        // With caches one client runs several transactions at once, so that validations ride with reads.
+        let slots = if self.behaviour.cache.is_some() && index == 0 { 4 } else { 1 };
+        (0..slots).for_each(|_| self.keep_transacting(client.clone()));
+    }
+
+    fn keep_transacting(self: &Rc<Self>, client: Rc<Client>) {
+        let (store, process, trial): (Rc<dyn Store>, _, _) =
+            (client.clone(), client.handle().clone(), self.clone());
         let work = async move {
             while trial.running.get() {
-                let before = client.cache_counts().0;
                 trial.transact(&store).await;
-                trial.cache_hits.set(trial.cache_hits.get() + client.cache_counts().0 - before);
+                trial.cache_hits.set(trial.cache_hits.get() + client.take_cache_hits());
                 // Bursts make the transactions meet.
                 let pause = trial.pause_us - store.handle().now().as_nanos() / 1000 % trial.pause_us
                     + trial.world.pick(0..3000);
@@ -233,13 +244,17 @@ impl Trial {
         }
     }
 
-    async fn run(self: &Rc<Self>, kairos: bool) -> std::result::Result<Verdict, String> {
+    async fn run(
+        self: &Rc<Self>,
+        kairos: bool,
+        has_long_fault: bool,
+    ) -> std::result::Result<Verdict, String> {
         let world = &self.world;
         self.heal();
         world.await_health(|| true).await.then_some(()).ok_or("the cluster did not start")?;
         (0..VALIDATORS).filter(|_| kairos).for_each(|index| world.start_validator(index));
         (0..CLIENTS).for_each(|index| self.start_client(index));
-        for _ in 0..10 {
+        for turn in 0..10 {
             // A fault lands either in a burst of transactions or anywhere.
             let wait = world.pick(0..if world.wires.chance(0.15) { 4_000_000 } else { 900_000 });
             let until_burst = self.pause_us - (world.handle.now().as_nanos() / 1000 + wait) % self.pause_us
@@ -249,6 +264,9 @@ impl Trial {
                 .sleep(Duration::from_micros(wait + if world.wires.chance(0.7) { until_burst } else { 0 }))
                 .await;
             self.strike(kairos);
+            if has_long_fault && turn == 6 {
+                world.handle.sleep(MEMORY + MEMORY / 2).await;
+            }
         }
         self.heal();
         world.handle.sleep(Duration::from_millis(1000)).await;
@@ -386,7 +404,7 @@ pub fn torture(seed: u64, kairos: bool, plant: Option<Plant>) -> Verdict {
             cache_hits,
             running: true.into(),
         })
-        .run(kairos)
+        .run(kairos, seed % 16 == 7)
         .await
     });
     outcome.unwrap_or_else(|violation| Verdict { violation: Some(violation), ..Verdict::default() })

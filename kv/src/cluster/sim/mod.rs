@@ -4,12 +4,14 @@
 mod experiment;
 mod faults;
 mod network;
+mod scenarios;
 mod world;
 
 pub use super::client::{Behaviour, Policy, Validation};
 pub use experiment::{Experiment, Measured, Shape, Style};
 pub use faults::{Verdict, torture};
 pub use network::Costs;
+pub use scenarios::Scenario;
 
 /// A bug to plant, to show that the checker finds it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

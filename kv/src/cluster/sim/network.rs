@@ -59,7 +59,9 @@ pub(super) struct Wires {
 /// A request's kind, and the keys that it carries.
 fn describe(request: &Request) -> (&'static str, usize) {
     match request {
-        Request::Primary(_, ToPrimary::Read(_)) => ("read", 1),
+        Request::Primary(_, ToPrimary::Read(read)) => {
+            ("read", 1 + read.riders.iter().map(|(rider, _)| rider.reads.len()).sum::<usize>())
+        }
         Request::Primary(_, ToPrimary::Validate(proposal, _)) => ("validate", proposal.reads.len()),
         Request::Primary(_, ToPrimary::Prepare(prepare)) => {
             ("prepare", prepare.proposal.reads.len() + prepare.proposal.writes.len())

@@ -118,7 +118,7 @@ impl World {
     }
 
     /// A new process on a machine, whose clock is off by up to `skew`.
-    fn boot(&self, address: SocketAddr, skew: Duration) -> Rc<Router> {
+    pub(super) fn boot(&self, address: SocketAddr, skew: Duration) -> Rc<Router> {
         let (process, port, skew) =
             (self.handle.new_process(), Rc::new(Port(self.wires.clone(), address)), skew.as_nanos() as u64);
         process.set_skew_ns(self.pick(0..2 * skew + 1) as i64 - skew as i64);

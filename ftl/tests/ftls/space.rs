@@ -1,13 +1,11 @@
 //! Capacity, a full device, and wear.
-#![allow(clippy::unwrap_used)]
 
-mod common;
-
-use common::{Rig, key, on_every_ftl, small, value, with_drive};
 use futures_util::future::join_all;
 use rand::{Rng, SeedableRng};
 use semel_ftl::{Batch, Error, Format, Ftl, FtlKind, Timestamp, Write};
 use semel_nvme_emu::Profile;
+
+use crate::rig::{Rig, key, on_every_ftl, small, value, with_drive};
 
 async fn write(rig: &Rig, ftl: &Ftl, batch: impl Into<Batch>) -> Result<(), Error> {
     let batch = batch.into();

@@ -1,5 +1,4 @@
 //! A simulated drive to mount and remount.
-#![allow(dead_code, reason = "each test file uses a part")]
 
 use std::rc::Rc;
 

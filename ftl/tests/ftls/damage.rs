@@ -1,14 +1,12 @@
 //! Damaged bytes, torn writes and failed flushes.
-#![allow(clippy::unwrap_used)]
-
-mod common;
 
 use std::rc::Rc;
 
-use common::{Rig, key, on_every_ftl, small, value};
 use rand::{Rng, SeedableRng};
 use semel_ftl::{Batch, Error, Ftl, Options, Timestamp, Write};
 use semel_nvme_emu::{ChunkId, Device, PageAddr};
+
+use crate::rig::{Rig, key, on_every_ftl, small, value};
 
 const NOW: Timestamp = Timestamp::LATEST;
 

@@ -2,25 +2,24 @@
 //!
 //! A file that is open for writing is held in memory, and becomes one version when it is closed or synced.
 
+mod requests;
+
 use std::collections::VecDeque;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
-use fuser::{
-    FileAttr, FileType, Filesystem, KernelConfig, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, Request, TimeOrNow,
-};
+use fuser::{FileAttr, FileType, ReplyDirectory};
 use hashbrown::HashMap;
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
 use semel_kv::{Batch, Db, Entry, Error, Snapshot, Timestamp, Value};
 
-use super::{DIRECT, ROOT, STATS, UNCACHED, attributes, errno, names, part, stats_text};
+use super::{ROOT, STATS, attributes, errno, names, stats_text};
 
 const PAST: u64 = 3;
-const MAX_FILE_BYTES: u64 = 16 << 20;
+const MAX_FILE_BYTES: u64 = semel_kv::internals::VALUE_BYTES as u64;
 const ENOENT: i32 = Errno::ENOENT as i32;
 
 type Outcome<T> = Result<T, i32>;
@@ -66,16 +65,6 @@ pub(super) struct Keys {
     last: u64,
 }
 
-/// Sends a reply of any kind.
-macro_rules! answer {
-    ($reply:ident, $outcome:expr, |$value:pat_param| $send:expr) => {
-        match $outcome {
-            Ok($value) => $send,
-            Err(errno) => $reply.error(errno),
-        }
-    };
-}
-
 fn as_time(time: Timestamp) -> SystemTime {
     UNIX_EPOCH + Duration::from_nanos(time.0)
 }
@@ -109,7 +98,7 @@ impl Keys {
         if parent == PAST {
             return Ok(Place(Some(semel_kv::parse_time(&name.to_string_lossy()).map_err(errno)?), None));
         }
-        let (at, name, mut cursor) = (self.place(parent)?.0, name.as_bytes(), Some(0));
+        let (at, name) = (self.place(parent)?.0, name.as_bytes());
         if !names::is_shortened(name) {
             return names::to_key(name).map(|key| Place(at, Some(key.into()))).ok_or(if name.len() > 255 {
                 Errno::ENAMETOOLONG
@@ -117,16 +106,19 @@ impl Keys {
                 Errno::EINVAL
             } as i32);
         }
-        let snapshot = self.snapshot(at)?;
-        while let Some((keys, next)) =
-            cursor.map(|cursor| snapshot.scan(cursor)).transpose().map_err(errno)?
-        {
-            if let Some(key) = keys.into_iter().find(|key| names::of_key(key).as_bytes() == name) {
+        for key in self.snapshot(at)?.keys() {
+            let key = key.map_err(errno)?;
+            if names::of_key(&key).as_bytes() == name {
                 return Ok(Place(at, Some(key)));
             }
-            cursor = (next != 0).then_some(next);
         }
         Err(ENOENT)
+    }
+
+    /// A key that a file may take the place of. A hash does not show, and must not be overwritten unseen.
+    fn writable_key(&self, parent: u64, name: &OsStr) -> Outcome<Bytes> {
+        let key = self.present_key(parent, name)?;
+        if self.db.get(&key) == Err(Error::WrongType) { Err(Errno::EPERM as i32) } else { Ok(key) }
     }
 
     fn present_key(&self, parent: u64, name: &OsStr) -> Outcome<Bytes> {
@@ -333,225 +325,5 @@ impl Keys {
             .zip(names.iter())
             .find(|(next, (name, kind))| reply.add(u64::from(u32::MAX), *next, *kind, name));
         Ok(())
-    }
-}
-
-impl Filesystem for Keys {
-    fn init(&mut self, _: &Request<'_>, config: &mut KernelConfig) -> Outcome<()> {
-        config.add_capabilities(fuser::consts::FUSE_ATOMIC_O_TRUNC).map_err(|_| Errno::ENOSYS as i32)
-    }
-
-    fn lookup(&mut self, _: &Request<'_>, parent: u64, name: &OsStr, reply: ReplyEntry) {
-        answer!(reply, self.find(parent, name), |found| reply.entry(&UNCACHED, &found, 0));
-    }
-
-    fn forget(&mut self, _: &Request<'_>, ino: u64, count: u64) {
-        self.inodes
-            .get_mut(&ino)
-            .into_iter()
-            .for_each(|inode| inode.lookups = inode.lookups.saturating_sub(count));
-        if ino != ROOT && self.inodes.get(&ino).is_some_and(|inode| inode.lookups == 0) {
-            self.inodes
-                .remove(&ino)
-                .filter(|inode| self.numbers.get(&inode.place) == Some(&ino))
-                .map(|inode| self.numbers.remove(&inode.place));
-        }
-    }
-
-    fn getattr(&mut self, _: &Request<'_>, ino: u64, _handle: Option<u64>, reply: ReplyAttr) {
-        answer!(reply, self.attributes(ino), |found| reply.attr(&UNCACHED, &found));
-    }
-
-    /// Only the size can change; a key has no owner, mode or times of its own.
-    fn setattr(
-        &mut self,
-        _: &Request<'_>,
-        ino: u64,
-        _: Option<u32>,
-        _: Option<u32>,
-        _: Option<u32>,
-        size: Option<u64>,
-        _: Option<TimeOrNow>,
-        _: Option<TimeOrNow>,
-        _: Option<SystemTime>,
-        _: Option<u64>,
-        _: Option<SystemTime>,
-        _: Option<SystemTime>,
-        _: Option<SystemTime>,
-        _: Option<u32>,
-        reply: ReplyAttr,
-    ) {
-        answer!(
-            reply,
-            size.map_or(Ok(()), |size| self.resize(ino, size)).and_then(|()| self.attributes(ino)),
-            |found| reply.attr(&UNCACHED, &found)
-        );
-    }
-
-    fn open(&mut self, _: &Request<'_>, ino: u64, flags: i32, reply: ReplyOpen) {
-        answer!(reply, self.open_file(ino, OFlag::from_bits_retain(flags)), |open| reply
-            .opened(self.keep_open(open), DIRECT));
-    }
-
-    fn create(
-        &mut self,
-        _: &Request<'_>,
-        parent: u64,
-        name: &OsStr,
-        _mode: u32,
-        _umask: u32,
-        _flags: i32,
-        reply: ReplyCreate,
-    ) {
-        let mut create = || {
-            let key = self.present_key(parent, name)?;
-            // A hash does not show, and must not be overwritten unseen.
-            if self.db.get(&key) == Err(Error::WrongType) {
-                return Err(Errno::EPERM as i32);
-            }
-            let ino = self.remember(Place(None, Some(key)));
-            Ok((self.open_file(ino, OFlag::O_WRONLY | OFlag::O_TRUNC)?, self.attributes(ino)?))
-        };
-        answer!(reply, create(), |(open, made)| reply.created(
-            &UNCACHED,
-            &made,
-            0,
-            self.keep_open(open),
-            DIRECT
-        ));
-    }
-
-    fn read(
-        &mut self,
-        _: &Request<'_>,
-        ino: u64,
-        handle: u64,
-        offset: i64,
-        size: u32,
-        _flags: i32,
-        _owner: Option<u64>,
-        reply: ReplyData,
-    ) {
-        match (self.open.get(&handle), self.inodes.get(&ino).and_then(|inode| inode.draft.as_ref())) {
-            (Some(Open::Reading(bytes)), _) => reply.data(part(bytes, offset, size)),
-            (_, Some(draft)) => reply.data(part(&draft.bytes, offset, size)),
-            _ => reply.error(Errno::EBADF as i32),
-        }
-    }
-
-    fn write(
-        &mut self,
-        _: &Request<'_>,
-        ino: u64,
-        _handle: u64,
-        offset: i64,
-        data: &[u8],
-        _: u32,
-        _flags: i32,
-        _owner: Option<u64>,
-        reply: ReplyWrite,
-    ) {
-        let end = offset as u64 + data.len() as u64;
-        let Some(draft) = self.draft(ino) else { return reply.error(Errno::EBADF as i32) };
-        if end > MAX_FILE_BYTES {
-            // The start of a file that is too large must not replace the old value.
-            (draft.written, draft.resized) = (false, false);
-            return reply.error(Errno::EFBIG as i32);
-        }
-        draft.bytes.resize(draft.bytes.len().max(end as usize), 0);
-        draft.bytes[offset as usize..end as usize].copy_from_slice(data);
-        draft.written = true;
-        reply.written(data.len() as u32);
-    }
-
-    fn flush(&mut self, _: &Request<'_>, ino: u64, handle: u64, _owner: u64, reply: ReplyEmpty) {
-        answer!(
-            reply,
-            if matches!(self.open.get(&handle), Some(Open::Writing)) {
-                self.save(ino, false)
-            } else {
-                Ok(())
-            },
-            |()| reply.ok()
-        );
-    }
-
-    fn fsync(&mut self, _: &Request<'_>, ino: u64, _handle: u64, _data_only: bool, reply: ReplyEmpty) {
-        answer!(reply, self.save(ino, true), |()| reply.ok());
-    }
-
-    fn release(
-        &mut self,
-        _: &Request<'_>,
-        ino: u64,
-        handle: u64,
-        _flags: i32,
-        _owner: Option<u64>,
-        _flush: bool,
-        reply: ReplyEmpty,
-    ) {
-        answer!(
-            reply,
-            if matches!(self.open.remove(&handle), Some(Open::Writing)) { self.close(ino) } else { Ok(()) },
-            |()| reply.ok()
-        );
-    }
-
-    fn unlink(&mut self, _: &Request<'_>, parent: u64, name: &OsStr, reply: ReplyEmpty) {
-        let deleted =
-            self.present_key(parent, name).and_then(|key| self.db.delete(&key).map(|_| key).map_err(errno));
-        answer!(reply, deleted.map(|key| self.numbers.remove(&Place(None, Some(key)))), |_| reply.ok());
-    }
-
-    fn rename(
-        &mut self,
-        _: &Request<'_>,
-        parent: u64,
-        name: &OsStr,
-        new_parent: u64,
-        new_name: &OsStr,
-        flags: u32,
-        reply: ReplyEmpty,
-    ) {
-        let keys = if flags > 1 {
-            Err(Errno::EINVAL as i32)
-        } else {
-            self.present_key(parent, name)
-                .and_then(|from| Ok((from, self.present_key(new_parent, new_name)?)))
-        };
-        answer!(reply, keys.and_then(|(from, to)| self.move_key(from, to, flags == 0)), |()| reply.ok());
-    }
-
-    fn opendir(&mut self, _: &Request<'_>, ino: u64, _flags: i32, reply: ReplyOpen) {
-        answer!(reply, self.open_folder(ino), |handle| reply.opened(handle, 0));
-    }
-
-    fn readdir(&mut self, _: &Request<'_>, ino: u64, handle: u64, offset: i64, mut reply: ReplyDirectory) {
-        answer!(reply, self.list(ino, handle, offset, &mut reply), |()| reply.ok());
-    }
-
-    fn releasedir(&mut self, _: &Request<'_>, _ino: u64, handle: u64, _flags: i32, reply: ReplyEmpty) {
-        self.open.remove(&handle);
-        reply.ok();
-    }
-
-    fn statfs(&mut self, _: &Request<'_>, _ino: u64, reply: ReplyStatfs) {
-        let blocks = self.db.stats().map(|stats| {
-            (
-                stats.capacity_bytes / 4096,
-                stats.capacity_bytes.saturating_sub(stats.live_bytes) / 4096,
-                stats.keys,
-            )
-        });
-        answer!(reply, blocks.map_err(errno), |(all, free, keys)| reply.statfs(
-            all,
-            free,
-            free,
-            keys + free,
-            free,
-            4096,
-            255,
-            4096
-        ));
     }
 }

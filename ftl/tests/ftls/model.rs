@@ -1,15 +1,13 @@
 //! Every key-value FTL against a model, through writes in and out of order, snapshots, GC and remounts.
-#![allow(clippy::unwrap_used)]
-
-mod common;
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use common::{Rig, key, small, value, with_drive};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use semel_ftl::{Batch, Error, Format, Ftl, FtlKind, Options, Timestamp, Version, Write};
+
+use crate::rig::{Rig, key, small, value, with_drive};
 
 const KEYS: u64 = 120;
 

@@ -1,0 +1,80 @@
+//! fjall and redb. Neither has direct I/O.
+
+use std::path::Path;
+
+use redb::{ReadableDatabase, ReadableTable};
+
+use super::threads::Blocking;
+use crate::CACHE_BYTES;
+use crate::work::{Client, Get, Put};
+
+pub(crate) struct Fjall {
+    db: fjall::Database,
+    keys: fjall::Keyspace,
+}
+
+impl Fjall {
+    pub(crate) fn open(path: &Path) -> anyhow::Result<Self> {
+        let db = fjall::Database::builder(path).cache_size(CACHE_BYTES).open()?;
+        Ok(Self { keys: db.keyspace("keys", fjall::KeyspaceCreateOptions::default)?, db })
+    }
+}
+
+impl Blocking for Fjall {
+    const NAME: &str = "fjall";
+
+    fn settings(&self) -> String {
+        "cache 32 MiB, Bloom filters, no compression, each commit with `SyncData`; it reads through the page cache".into()
+    }
+
+    fn get(&self, gets: &[Get], client: &mut Client) -> anyhow::Result<()> {
+        gets.iter().try_for_each(|get| client.got(get, self.keys.get(get.key)?.as_deref()))
+    }
+
+    fn put(&self, puts: &[Put]) -> anyhow::Result<()> {
+        let mut batch = self.db.batch().durability(Some(fjall::PersistMode::SyncData));
+        puts.iter().for_each(|put| batch.insert(&self.keys, &put.key[..], &put.value[..]));
+        Ok(batch.commit()?)
+    }
+
+    fn is_busy(&self) -> bool {
+        self.db.active_compactions() + self.db.outstanding_flushes() + self.keys.sealed_memtable_count() > 0
+    }
+}
+
+const TABLE: redb::TableDefinition<'static, &[u8], &[u8]> = redb::TableDefinition::new("keys");
+
+pub(crate) struct Redb(redb::Database);
+
+impl Redb {
+    pub(crate) fn open(path: &Path) -> anyhow::Result<Self> {
+        Ok(Self(redb::Database::builder().set_cache_size(CACHE_BYTES as usize).create(path)?))
+    }
+}
+
+impl Blocking for Redb {
+    const NAME: &str = "redb";
+
+    fn settings(&self) -> String {
+        "cache 32 MiB, each commit with `Durability::Immediate`; it reads through the page cache".into()
+    }
+
+    fn get(&self, gets: &[Get], client: &mut Client) -> anyhow::Result<()> {
+        let table = self.0.begin_read()?.open_table(TABLE)?;
+        gets.iter()
+            .try_for_each(|get| client.got(get, table.get(&get.key[..])?.as_ref().map(|found| found.value())))
+    }
+
+    fn put(&self, puts: &[Put]) -> anyhow::Result<()> {
+        let txn = self.0.begin_write()?;
+        {
+            let mut table = txn.open_table(TABLE)?;
+            puts.iter().try_for_each(|put| table.insert(&put.key[..], &put.value[..]).map(drop))?;
+        }
+        Ok(txn.commit()?)
+    }
+
+    fn is_busy(&self) -> bool {
+        false
+    }
+}

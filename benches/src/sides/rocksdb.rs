@@ -1,0 +1,200 @@
+//! The system's RocksDB, through its C interface. It is loaded at run time, so that building needs none.
+#![allow(unsafe_code)]
+
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::process::Command;
+use std::ptr::null_mut;
+
+use anyhow::{Context, bail};
+use libloading::Library;
+
+use super::threads::Blocking;
+use crate::ledger::KEY_BYTES;
+use crate::work::{Client, Get, Put};
+
+const OPTIONS: &str = "create_if_missing=true;use_direct_reads=true;use_direct_io_for_flush_and_compaction=true;\
+    compression=kNoCompression;level_compaction_dynamic_level_bytes=true;max_background_jobs=2;\
+    block_based_table_factory={block_cache=32M;filter_policy=bloomfilter:10:false};";
+
+type Object = *mut c_void;
+type Failure = *mut *mut c_char;
+
+/// Declares the functions of `rocksdb/c.h` that are used, without their prefix.
+macro_rules! functions {
+    ($($name:ident($($argument:ty),*) $(-> $result:ty)?;)*) => {
+        struct Functions {
+            $($name: unsafe extern "C" fn($($argument),*) $(-> $result)?,)*
+        }
+
+        impl Functions {
+            fn find(library: &'static Library) -> anyhow::Result<Self> {
+                // SAFETY: each type is that of the function in the header, and the library is never unloaded.
+                Ok(unsafe { Self { $($name: *library.get(concat!("rocksdb_", stringify!($name)))?,)* } })
+            }
+        }
+    };
+}
+
+functions! {
+    options_create() -> Object;
+    get_options_from_string(Object, *const c_char, Object, Failure);
+    readoptions_create() -> Object;
+    writeoptions_create() -> Object;
+    writeoptions_set_sync(Object, u8);
+    open(Object, *const c_char, Failure) -> Object;
+    close(Object);
+    get(Object, Object, *const u8, usize, *mut usize, Failure) -> *mut u8;
+    multi_get(Object, Object, usize, *const *const u8, *const usize, *mut *mut u8, *mut usize, Failure);
+    writebatch_create() -> Object;
+    writebatch_put(Object, *const u8, usize, *const u8, usize);
+    writebatch_destroy(Object);
+    write(Object, Object, Object, Failure);
+    property_int(Object, *const c_char, *mut u64) -> c_int;
+    free(*mut u8);
+}
+
+pub(crate) struct RocksDb {
+    call: Functions,
+    db: Object,
+    reading: Object,
+    writing: Object,
+    settings: String,
+}
+
+// SAFETY: a RocksDB database may be used from any number of threads, and the options are only read.
+unsafe impl Sync for RocksDb {}
+
+/// Turns the message that a call left, if any, into an error.
+fn check(message: *mut c_char) -> anyhow::Result<()> {
+    if message.is_null() {
+        return Ok(());
+    }
+    // SAFETY: RocksDB leaves null or a string that ends in a zero.
+    bail!("RocksDB: {}", unsafe { CStr::from_ptr(message) }.to_string_lossy())
+}
+
+impl RocksDb {
+    pub(crate) fn open(path: &Path, more_options: &str) -> anyhow::Result<Self> {
+        let listing = String::from_utf8(Command::new("/sbin/ldconfig").arg("-p").output()?.stdout)?;
+        let name = listing.split_whitespace().find(|word| word.starts_with("librocksdb.so."));
+        let name = name.context("RocksDB is not installed; `benches/run` installs it")?;
+        // SAFETY: loading RocksDB runs only its own constructors.
+        let call = Functions::find(Box::leak(Box::new(unsafe { Library::new(name) }?)))?;
+        let (text, path) =
+            (CString::new(format!("{OPTIONS}{more_options}"))?, CString::new(path.as_os_str().as_bytes())?);
+        let (settings, mut message) =
+            (format!("{name}, writes with sync, `{OPTIONS}{more_options}`"), null_mut());
+        // SAFETY: the objects come from the library and are never freed, and the strings outlive the calls.
+        unsafe {
+            let (options, writing) = ((call.options_create)(), (call.writeoptions_create)());
+            (call.get_options_from_string)((call.options_create)(), text.as_ptr(), options, &mut message);
+            check(message)?;
+            let db = (call.open)(options, path.as_ptr(), &mut message);
+            check(message)?;
+            (call.writeoptions_set_sync)(writing, 1);
+            Ok(Self { db, reading: (call.readoptions_create)(), writing, settings, call })
+        }
+    }
+
+    /// Shows `client` a value that RocksDB has allocated, and frees it.
+    ///
+    /// # Safety
+    /// `value` is null, or `len` bytes that a read returned.
+    unsafe fn hand_over(
+        &self,
+        client: &mut Client,
+        get: &Get,
+        value: *mut u8,
+        len: usize,
+    ) -> anyhow::Result<()> {
+        // SAFETY: the caller vouches for the bytes, and they are not used after this.
+        unsafe {
+            let outcome = client.got(get, (!value.is_null()).then(|| std::slice::from_raw_parts(value, len)));
+            (self.call.free)(value);
+            outcome
+        }
+    }
+}
+
+impl Blocking for RocksDb {
+    const NAME: &str = "RocksDB";
+
+    fn settings(&self) -> String {
+        self.settings.clone()
+    }
+
+    fn get(&self, gets: &[Get], client: &mut Client) -> anyhow::Result<()> {
+        if let [get] = gets {
+            let (mut len, mut message) = (0, null_mut());
+            // SAFETY: the key has that length, and the value goes straight to `hand_over`.
+            return unsafe {
+                let value = (self.call.get)(
+                    self.db,
+                    self.reading,
+                    get.key.as_ptr(),
+                    KEY_BYTES,
+                    &mut len,
+                    &mut message,
+                );
+                check(message).and_then(|()| self.hand_over(client, get, value, len))
+            };
+        }
+        let (count, keys) = (gets.len(), gets.iter().map(|get| get.key.as_ptr()).collect::<Vec<_>>());
+        let (sizes, mut values, mut lens, mut messages) =
+            (vec![KEY_BYTES; count], vec![null_mut(); count], vec![0; count], vec![null_mut(); count]);
+        // SAFETY: every array has `count` items, and each value goes to `hand_over` once.
+        unsafe {
+            (self.call.multi_get)(
+                self.db,
+                self.reading,
+                count,
+                keys.as_ptr(),
+                sizes.as_ptr(),
+                values.as_mut_ptr(),
+                lens.as_mut_ptr(),
+                messages.as_mut_ptr(),
+            );
+            messages.into_iter().try_for_each(check)?;
+            (0..count).try_for_each(|index| self.hand_over(client, &gets[index], values[index], lens[index]))
+        }
+    }
+
+    fn put(&self, puts: &[Put]) -> anyhow::Result<()> {
+        let mut message = null_mut();
+        // SAFETY: the batch copies the keys and values, which have those lengths, and is destroyed after its one use.
+        unsafe {
+            let batch = (self.call.writebatch_create)();
+            for Put { key, value, .. } in puts {
+                (self.call.writebatch_put)(batch, key.as_ptr(), key.len(), value.as_ptr(), value.len());
+            }
+            (self.call.write)(self.db, self.writing, batch, &mut message);
+            (self.call.writebatch_destroy)(batch);
+        }
+        check(message)
+    }
+
+    fn is_busy(&self) -> bool {
+        let is_set = |name: &CStr| {
+            let mut number = 0;
+            // SAFETY: the name ends in a zero, and the number outlives the call.
+            unsafe { (self.call.property_int)(self.db, name.as_ptr(), &mut number) };
+            number > 0
+        };
+        [
+            c"rocksdb.num-running-compactions",
+            c"rocksdb.num-running-flushes",
+            c"rocksdb.mem-table-flush-pending",
+        ]
+        .into_iter()
+        .any(is_set)
+    }
+}
+
+impl Drop for RocksDb {
+    fn drop(&mut self) {
+        // SAFETY: nothing uses the database after this.
+        unsafe { (self.call.close)(self.db) }
+    }
+}

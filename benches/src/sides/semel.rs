@@ -1,0 +1,159 @@
+//! Semel in this process: an FTL driven on its own thread, and the library called from another.
+
+use std::cell::Cell;
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::ensure;
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use semel_ftl::{Format, Ftl, FtlKind, Timestamp, Write};
+use semel_kv::{AsyncDb, Db, DeviceKind};
+use semel_nvme_emu::Profile;
+use semel_nvme_emu::runtime::{Runtime, yield_now};
+use semel_nvme_emu::text::format_size;
+
+use super::Side;
+use crate::ledger::Ledger;
+use crate::work::{Call, Client, Sample, Turn, Work};
+use crate::{CACHE_BYTES, image_bytes};
+
+pub(super) fn describe(keys: u64) -> String {
+    let (image, cache) = (format_size(image_bytes(keys)), format_size(CACHE_BYTES));
+    format!("file device of {image}, direct I/O, cache {cache}, no history retained")
+}
+
+pub(crate) struct Engine {
+    name: &'static str,
+    ftl: Ftl,
+    runtime: Runtime,
+    ledger: Arc<Ledger>,
+    last_version: Rc<Cell<u64>>,
+}
+
+impl Engine {
+    pub(crate) fn new(name: &'static str, path: &Path, kind: FtlKind, keys: u64) -> anyhow::Result<Self> {
+        let runtime = Runtime::real()?;
+        let (handle, size) = (runtime.handle(), Some(image_bytes(keys)));
+        let ftl = runtime.block_on(async {
+            let (profile, format) = (Profile::paper(), Format::new(kind));
+            let image =
+                semel_ftl::format_image(&handle, path, DeviceKind::File, size, &profile, &format, false)
+                    .await?;
+            Ftl::mount(&handle, image.device, &semel_ftl::Options::default().with_cache(CACHE_BYTES)).await
+        })?;
+        Ok(Self { name, ftl, runtime, ledger: Ledger::new(keys).into(), last_version: Rc::default() })
+    }
+
+    /// Does the housekeeping that an idle FTL would.
+    pub(crate) fn settle(&self) -> anyhow::Result<()> {
+        Ok(self.runtime.block_on(self.ftl.settle())?)
+    }
+
+    pub(crate) fn require_gc(&self) -> anyhow::Result<()> {
+        ensure!(self.ftl.stats().collections > 0, "GC has not run on {}", self.name);
+        Ok(())
+    }
+}
+
+async fn drive_ftl(ftl: Ftl, last_version: Rc<Cell<u64>>, mut client: Client) -> anyhow::Result<Client> {
+    while let Some(call) = client.next_call() {
+        match call {
+            Call::Gets(gets) => {
+                for get in &gets {
+                    let found = ftl.lookup(&get.key, Timestamp::LATEST).await?;
+                    ftl.durable(found.ticket).await?;
+                    client.got(get, found.value.as_deref())?;
+                    // A cached get never waits, and would keep the other clients from their turn.
+                    if found.flash_reads == 0 {
+                        yield_now().await;
+                    }
+                }
+            }
+            Call::Puts(mut puts) => {
+                let write = |put: &mut crate::work::Put| {
+                    Write::put(Bytes::copy_from_slice(&put.key), std::mem::take(&mut put.value))
+                };
+                let batch = puts.iter_mut().map(write).collect();
+                ftl.ready(&batch).await?;
+                last_version.set(last_version.get() + 1);
+                let ticket = ftl.apply(&batch, Timestamp(last_version.get()).into())?;
+                ftl.advance_watermark(Timestamp(last_version.get()));
+                ftl.durable(ticket).await?;
+                client.acknowledged(&puts);
+            }
+        }
+    }
+    Ok(client)
+}
+
+impl Side for Engine {
+    fn name(&self) -> &'static str {
+        self.name
+    }
+
+    fn settings(&self) -> String {
+        format!("`semel_ftl::Ftl`, each client a task on the FTL's thread; {}", describe(self.ledger.keys()))
+    }
+
+    fn run(&mut self, work: Work) -> anyhow::Result<Sample> {
+        let (turn, handle) = (Turn::start(work, &self.ledger)?, self.runtime.handle());
+        let start = |client| handle.spawn(drive_ftl(self.ftl.clone(), self.last_version.clone(), client));
+        turn.finish(self.runtime.block_on(try_join_all(turn.clients().map(start)))?, || {})
+    }
+}
+
+pub(crate) struct Library {
+    db: AsyncDb,
+    ledger: Arc<Ledger>,
+}
+
+impl Library {
+    pub(crate) fn new(path: &Path, keys: u64) -> anyhow::Result<Self> {
+        let options = semel_kv::Options::new().create(true).device(DeviceKind::File).size(image_bytes(keys));
+        let db = Db::open(path, options.cache(CACHE_BYTES).retain(Duration::ZERO))?.to_async();
+        Ok(Self { db, ledger: Ledger::new(keys).into() })
+    }
+
+    async fn drive(&self, mut client: Client) -> anyhow::Result<Client> {
+        while let Some(call) = client.next_call() {
+            match call {
+                Call::Gets(gets) => {
+                    for get in &gets {
+                        client.got(get, self.db.get(get.key).await?.as_deref())?;
+                    }
+                }
+                Call::Puts(puts) => {
+                    let mut batch = semel_kv::Batch::new();
+                    puts.iter().for_each(|put| _ = batch.put(put.key, &put.value));
+                    self.db.write(batch).await?;
+                    client.acknowledged(&puts);
+                }
+            }
+        }
+        Ok(client)
+    }
+}
+
+impl Side for Library {
+    fn name(&self) -> &'static str {
+        "library"
+    }
+
+    fn settings(&self) -> String {
+        format!(
+            "`semel_kv::AsyncDb` on MFTL, the clients on a second thread; {}",
+            describe(self.ledger.keys())
+        )
+    }
+
+    fn run(&mut self, work: Work) -> anyhow::Result<Sample> {
+        let turn = Turn::start(work, &self.ledger)?;
+        turn.finish(
+            futures_executor::block_on(try_join_all(turn.clients().map(|client| self.drive(client))))?,
+            || {},
+        )
+    }
+}

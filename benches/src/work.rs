@@ -1,0 +1,194 @@
+//! What a side is asked to do, the clients that ask, and what they measure.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
+use rand::{Rng, SeedableRng};
+use rand_distr::Zipf;
+use rand_pcg::Pcg64Mcg;
+
+use crate::ledger::{self, KEY_BYTES, Ledger, VALUE_BYTES};
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Choice {
+    Uniform,
+    /// Zipf 0.99, with the popular keys scattered.
+    Zipf,
+    InOrder,
+    /// Uniform among so many keys.
+    First(u64),
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum End {
+    After(Duration),
+    Requests(u64),
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Work {
+    pub(crate) clients: usize,
+    /// The keys in each call.
+    pub(crate) batch: usize,
+    pub(crate) get_percent: u32,
+    pub(crate) choice: Choice,
+    pub(crate) end: End,
+    pub(crate) seed: u64,
+}
+
+impl Work {
+    /// Single requests of uniform keys.
+    pub(crate) fn new(clients: usize, get_percent: u32, time: Duration) -> Self {
+        Self { clients, batch: 1, get_percent, choice: Choice::Uniform, end: End::After(time), seed: 0 }
+    }
+
+    /// So many puts, in batches that are large enough to be quick on every side.
+    pub(crate) fn bulk(choice: Choice, puts: u64) -> Self {
+        Self { clients: 4, batch: 256, get_percent: 0, choice, end: End::Requests(puts), seed: puts }
+    }
+}
+
+/// What one turn measured.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Sample {
+    pub(crate) per_sec: f64,
+    pub(crate) cpu_us: Option<f64>,
+    pub(crate) get_mean_us: Option<f64>,
+    pub(crate) get_p999_us: Option<f64>,
+    /// Bytes written to the disk for each byte of keys and values.
+    pub(crate) amplification: Option<f64>,
+}
+
+pub(crate) struct Get {
+    index: u64,
+    oldest: u32,
+    pub(crate) key: [u8; KEY_BYTES],
+}
+
+pub(crate) struct Put {
+    index: u64,
+    pub(crate) key: [u8; KEY_BYTES],
+    pub(crate) value: Vec<u8>,
+}
+
+pub(crate) enum Call {
+    Gets(Vec<Get>),
+    Puts(Vec<Put>),
+}
+
+/// One turn of one side.
+pub(crate) struct Turn {
+    work: Work,
+    ledger: Arc<Ledger>,
+    zipf: Zipf<f64>,
+    requests: AtomicU64,
+    start: (Instant, Duration, u64),
+}
+
+/// The CPU time of this process, in the kernel and out of it.
+fn cpu_time() -> anyhow::Result<Duration> {
+    let usage = getrusage(UsageWho::RUSAGE_SELF)?;
+    Ok(Duration::from_micros((usage.user_time() + usage.system_time()).num_microseconds() as u64))
+}
+
+/// The number after `name` in a file of /proc.
+pub(crate) fn proc_figure(path: &str, name: &str) -> anyhow::Result<u64> {
+    let text = std::fs::read_to_string(path).with_context(|| path.to_owned())?;
+    let find = |line: &str| line.strip_prefix(name)?.split_whitespace().next()?.parse().ok();
+    text.lines().find_map(find).with_context(|| format!("{path} has no {name}"))
+}
+
+fn bytes_written() -> anyhow::Result<u64> {
+    proc_figure("/proc/self/io", "write_bytes:")
+}
+
+impl Turn {
+    pub(crate) fn start(work: Work, ledger: &Arc<Ledger>) -> anyhow::Result<Arc<Self>> {
+        let (zipf, start) =
+            (Zipf::new(ledger.keys() as f64, 0.99)?, (Instant::now(), cpu_time()?, bytes_written()?));
+        Ok(Arc::new(Self { work, ledger: ledger.clone(), zipf, requests: 0.into(), start }))
+    }
+
+    pub(crate) fn clients(self: &Arc<Self>) -> impl Iterator<Item = Client> {
+        (0..self.work.clients as u64).map(|index| Client {
+            turn: self.clone(),
+            rng: Pcg64Mcg::seed_from_u64(self.work.seed << 16 | index),
+            called_at: self.start.0,
+            get_ns: Vec::new(),
+            puts: 0,
+        })
+    }
+
+    /// Ends the turn. `settle` then waits for the side's background work, whose writes count and whose time does not.
+    pub(crate) fn finish(&self, clients: Vec<Client>, settle: impl FnOnce()) -> anyhow::Result<Sample> {
+        let (seconds, cpu) = (self.start.0.elapsed().as_secs_f64(), cpu_time()? - self.start.1);
+        settle();
+        let puts = clients.iter().map(|client| client.puts).sum::<u64>() as f64;
+        let mut gets: Vec<_> = clients.into_iter().flat_map(|client| client.get_ns).collect();
+        gets.sort_unstable();
+        let (requests, written) = (puts + gets.len() as f64, (bytes_written()? - self.start.2) as f64);
+        Ok(Sample {
+            per_sec: requests / seconds,
+            cpu_us: Some(cpu.as_secs_f64() * 1e6 / requests),
+            get_mean_us: (!gets.is_empty())
+                .then(|| gets.iter().sum::<u64>() as f64 / gets.len() as f64 / 1e3),
+            get_p999_us: gets.get(gets.len() * 999 / 1000).map(|&ns| ns as f64 / 1e3),
+            amplification: (puts > 0.0).then(|| written / puts / (KEY_BYTES + VALUE_BYTES) as f64),
+        })
+    }
+}
+
+/// Makes one call at a time.
+pub(crate) struct Client {
+    turn: Arc<Turn>,
+    rng: Pcg64Mcg,
+    called_at: Instant,
+    get_ns: Vec<u64>,
+    puts: u64,
+}
+
+impl Client {
+    pub(crate) fn next_call(&mut self) -> Option<Call> {
+        let Turn { work, ledger, zipf, requests, start } = &*self.turn;
+        let (first, keys) = (requests.fetch_add(work.batch as u64, Relaxed), ledger.keys());
+        let end = match work.end {
+            End::After(time) => (start.0.elapsed() < time).then_some(u64::MAX)?,
+            End::Requests(count) => (first < count).then_some(count)?,
+        };
+        let is_get = self.rng.random_range(0..100) < work.get_percent;
+        let chosen = (first..end.min(first + work.batch as u64)).map(|number| match work.choice {
+            Choice::Uniform => self.rng.random_range(0..keys),
+            // The multiplier is a prime above any number of keys, so no two ranks get the same key.
+            Choice::Zipf => (self.rng.sample(zipf) as u64).wrapping_mul(4_294_967_311) % keys,
+            Choice::InOrder => number % keys,
+            Choice::First(count) => self.rng.random_range(0..count),
+        });
+        let get = |index| Get { index, oldest: ledger.start_get(index), key: ledger::key(index) };
+        let put = |index| Put {
+            index,
+            key: ledger::key(index),
+            value: ledger::value(index, ledger.start_put(index)),
+        };
+        let call = if is_get {
+            Call::Gets(chosen.map(get).collect())
+        } else {
+            Call::Puts(chosen.map(put).collect())
+        };
+        self.called_at = Instant::now();
+        Some(call)
+    }
+
+    pub(crate) fn got(&mut self, get: &Get, found: Option<&[u8]>) -> anyhow::Result<()> {
+        self.get_ns.push(self.called_at.elapsed().as_nanos() as u64);
+        self.turn.ledger.check(get.index, get.oldest, found)
+    }
+
+    pub(crate) fn acknowledged(&mut self, puts: &[Put]) {
+        puts.iter().for_each(|put| self.turn.ledger.finish_put(put.index));
+        self.puts += puts.len() as u64;
+    }
+}

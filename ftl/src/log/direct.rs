@@ -1,0 +1,83 @@
+//! The short way to a record whose place is known: the cache, or one device read. It takes no allocation but
+//! the value's. Whatever is unusual about a record is left to [`super::Reader`].
+
+use bytes::{Buf as _, Bytes};
+use semel_nvme_emu::{Buf, Io};
+
+use super::layout::Loc;
+use super::page::HEADER_BYTES;
+use super::record::{Draft, Kind, Meta};
+use super::release::Pin;
+use super::{Log, Ticket};
+
+/// A whole value of the key that was asked for.
+pub(crate) struct Hit {
+    pub(crate) meta: Meta,
+    pub(crate) value: Bytes,
+    pub(crate) ticket: Ticket,
+}
+
+/// A read of one record within one page.
+pub(crate) struct DirectRead<'a> {
+    log: &'a Log,
+    _pin: Pin<'a>,
+    pub(crate) io: Io<Buf>,
+    place: u64,
+    ticket: Ticket,
+}
+
+fn is_value_of(draft: &Draft<'_>, key: &[u8]) -> bool {
+    draft.meta.kind == Kind::Value && !draft.meta.damaged && draft.key == key
+}
+
+impl Log {
+    pub(crate) fn has_cache(&self) -> bool {
+        self.options.cache_bytes > 0
+    }
+
+    /// The value at `loc`, if the cache has it and it is `key`'s.
+    pub(crate) fn cached(&self, loc: Loc, key: &[u8]) -> Option<Hit> {
+        let (segment, offset) = self.layout.split(loc);
+        let (serial, mut cache) = (self.space().get(segment).serial, self.cache.borrow_mut());
+        let draft = cache.get(self.place(serial, offset)).and_then(Draft::parse)?;
+        is_value_of(&draft, key).then(|| Hit {
+            meta: draft.meta,
+            value: Bytes::copy_from_slice(draft.value),
+            ticket: self.ticket_at(serial, offset),
+        })
+    }
+
+    /// Starts reading the `len` bytes at `loc`, if they lie in one page that the device has.
+    pub(crate) fn read_directly(&self, loc: Loc, len: usize) -> Option<DirectRead<'_>> {
+        let ((segment, offset), size) = (self.layout.split(loc), self.layout.page_bytes());
+        let (serial, page, skip) =
+            (self.space().get(segment).serial, offset / size, (offset % size) as usize);
+        let is_written =
+            self.position(serial, offset) < self.streams[serial.stream() as usize].borrow().first_held(size);
+        if !is_written || skip < HEADER_BYTES || skip + len > size as usize {
+            return None;
+        }
+        self.pages_read.set(self.pages_read.get() + 1);
+        self.cache.borrow_mut().count_miss();
+        Some(DirectRead {
+            log: self,
+            _pin: self.pin(),
+            io: self.media.device().read(self.media.address(segment, page as u32), skip, len),
+            place: self.place(serial, offset),
+            ticket: self.ticket_at(serial, offset),
+        })
+    }
+}
+
+impl DirectRead<'_> {
+    /// The value in the `bytes` that were read, if their checksum holds and it is `key`'s.
+    pub(crate) fn finish(&self, bytes: Buf, key: &[u8]) -> Option<Hit> {
+        let draft =
+            Draft::verify(self.log.image, self.place, &bytes).filter(|draft| is_value_of(draft, key))?;
+        let (meta, head) = (draft.meta, bytes.len() - draft.value.len());
+        self.log.cache.borrow_mut().insert(self.place, &bytes);
+        let mut value = Bytes::from(Vec::from(bytes));
+        value.advance(head);
+        Some(Hit { meta, value, ticket: self.ticket })
+    }
+}

@@ -1,0 +1,192 @@
+//! Scripted histories that random faults seldom reach, on two shards of three.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use semel_ftl::Version;
+use semel_nvme_emu::runtime::Runtime;
+use semel_txn::{Proposal, Refusal, ShardId, Status};
+
+use super::network::Costs;
+use super::world::{Host, World, address};
+use super::{Behaviour, Policy};
+use crate::cluster::protocol::{Prepare, Response, ToPrimary};
+use crate::cluster::router::Router;
+use crate::cluster::timing::MEMORY;
+use crate::store::{Store, Transaction};
+use crate::value::{self, Value};
+use crate::{Error, Result};
+
+const SHARDS: [ShardId; 2] = [ShardId(0), ShardId(1)];
+
+/// What must hold.
+#[derive(Debug, Clone, Copy)]
+pub enum Scenario {
+    /// A prepared transaction holds back the watermark on every replica, for as long as it is undecided.
+    PreparedHoldsWatermark,
+    /// A shard remembers a commit, through a failover, for as long as another has it undecided.
+    CommitOutlivesPartition,
+    /// A new primary takes no transaction that its predecessor may have refused from memory.
+    OldTimestampIsRefused,
+    /// Of a key read both from the cache and from its primary, the cached read is validated.
+    KeyReadTwice,
+    /// A transaction that the cache misled reads only the cached key again, and then commits.
+    MisledReaderRetriesOnce,
+}
+
+fn require(holds: bool, otherwise: &str) -> Result<()> {
+    holds.then_some(()).ok_or_else(|| Error::invalid(otherwise))
+}
+
+fn text(text: &'static str) -> Value {
+    Value::String(text.into())
+}
+
+struct Stage {
+    world: World,
+    /// A coordinator that does only what the script says.
+    router: Rc<Router>,
+}
+
+impl Stage {
+    fn key_on(&self, shard: ShardId) -> Bytes {
+        let mut keys = (0u32..).map(|number| Bytes::from(number.to_string()));
+        keys.find(|key| self.router.shard_of(key) == shard).unwrap_or_default()
+    }
+
+    fn hosts_of(&self, shard: ShardId) -> Vec<&Rc<Host>> {
+        let holds = |host: &&Rc<Host>| {
+            let replica = host.node.borrow().as_ref().and_then(|node| node.replica());
+            replica.is_some_and(|replica| replica.identity().shard == Some(shard))
+        };
+        self.world.hosts.iter().filter(holds).collect()
+    }
+
+    fn part_shards(&self) {
+        let [ours, theirs] = SHARDS.map(|shard| self.hosts_of(shard));
+        let links = ours.iter().flat_map(|ours| theirs.iter().map(|theirs| (ours.address, theirs.address)));
+        self.world.wires.cut.borrow_mut().extend(links.flat_map(|(a, b)| [(a, b), (b, a)]));
+    }
+
+    async fn fail_over(&self, shard: ShardId) {
+        let is_primary = |host: &&Rc<Host>| {
+            host.node.borrow().as_ref().is_some_and(|node| node.acting_primary().is_some())
+        };
+        self.hosts_of(shard)
+            .into_iter()
+            .filter(is_primary)
+            .for_each(|host| self.world.crash_node(host, true));
+        self.world.handle.sleep(Duration::from_millis(1200)).await;
+    }
+
+    async fn prepare(&self, shard: ShardId, id: Version) -> Result<Response> {
+        let proposal = Proposal::new(Vec::new(), vec![value::put(&self.key_on(shard), &text("new"), None)?]);
+        let others = SHARDS.into_iter().filter(|&other| other != shard).collect();
+        Ok(self
+            .router
+            .ask(shard, &ToPrimary::Prepare(Prepare { id, others, proposal, witnessed: None }))
+            .await?)
+    }
+
+    /// Parts the shards, and prepares one transaction on both.
+    async fn prepare_apart(&self) -> Result<Version> {
+        let id = self.router.wall().into();
+        self.part_shards();
+        for shard in SHARDS {
+            require(
+                matches!(self.prepare(shard, id).await?, Response::Status(Status::Prepared)),
+                "no vote in favour",
+            )?;
+        }
+        Ok(id)
+    }
+
+    fn client(&self, index: usize) -> Rc<dyn Store> {
+        let behaviour = Behaviour { cache: Some((Policy::Naive, 1 << 20)), ..Behaviour::default() };
+        self.world.start_client(index, &behaviour, Duration::ZERO)
+    }
+
+    /// A client that has cached a key of shard 0, which another has overwritten since.
+    async fn misled_client(&self) -> Result<Rc<dyn Store>> {
+        let (reader, writer, key) = (self.client(0), self.client(1), self.key_on(SHARDS[0]));
+        for value in ["old", "new"] {
+            let mut txn = Transaction::new(writer.clone());
+            txn.put(&key, &text(value), None)?;
+            txn.commit(false).await?;
+            for _ in (0..10).filter(|_| value == "old") {
+                Transaction::new(reader.clone()).get(&key).await?;
+            }
+        }
+        Ok(reader)
+    }
+
+    async fn play(&self, scenario: Scenario) -> Result<()> {
+        let (handle, [first, second]) = (&self.world.handle, SHARDS.map(|shard| self.key_on(shard)));
+        match scenario {
+            Scenario::PreparedHoldsWatermark => {
+                let id = self.prepare_apart().await?;
+                handle.sleep(MEMORY).await;
+                let mut replicas = self.world.nodes().filter_map(|node| node.replica());
+                require(replicas.all(|replica| replica.ftl.watermark() < id.time), "the watermark passed it")
+            }
+            Scenario::CommitOutlivesPartition => {
+                let id = self.prepare_apart().await?;
+                self.router.ask(SHARDS[0], &ToPrimary::Decide(id, true)).await?;
+                handle.sleep(2 * MEMORY).await;
+                self.fail_over(SHARDS[0]).await;
+                handle.sleep(MEMORY).await;
+                self.world.wires.cut.take();
+                handle.sleep(MEMORY / 4).await;
+                let found = Transaction::new(self.client(0)).get_string(&second).await?.0;
+                require(found.is_some_and(|found| found == "new"), "half of a commit was lost")
+            }
+            Scenario::OldTimestampIsRefused => {
+                // Within the old primary's lease, and later than anything that has been settled since.
+                let id = (self.router.wall() + Duration::from_millis(200)).into();
+                self.fail_over(SHARDS[0]).await;
+                let vote = self.prepare(SHARDS[0], id).await?;
+                require(matches!(vote, Response::Refused(Refusal::TooEarly(_))), "it was not refused")
+            }
+            Scenario::KeyReadTwice => {
+                let mut txn = Transaction::new(self.misled_client().await?);
+                txn.exists(&first).await?;
+                require(txn.get_string(&first).await?.0.is_some_and(|found| found == "old"), "no stale hit")?;
+                require(txn.commit(false).await.err() == Some(Error::Conflict), "a stale read committed")
+            }
+            Scenario::MisledReaderRetriesOnce => {
+                let mut txn = Transaction::new(self.misled_client().await?);
+                for (expected, outcome) in [("old", Some(Error::Conflict)), ("new", None)] {
+                    self.world.wires.sent.take();
+                    txn.get(&second).await?;
+                    require(
+                        txn.get_string(&first).await?.0.is_some_and(|found| found == expected),
+                        "a wrong value",
+                    )?;
+                    require(txn.commit(false).await.err() == outcome, "a wrong outcome")?;
+                    require(
+                        self.world.wires.sent.borrow().get("read") == Some(&1),
+                        "it took more than one read",
+                    )?;
+                    txn.restart();
+                }
+                Ok(())
+            }
+        }
+    }
+}
+
+impl Scenario {
+    /// Plays the history, and says what went wrong.
+    pub fn run(self) -> Result<()> {
+        let runtime = Runtime::simulated();
+        runtime.block_on(async {
+            let costs = Costs { one_way_us: 300.0, ..Costs::default() };
+            let world = World::new(&runtime.handle(), (SHARDS.len(), 3, 0), None, costs, 1, None).await?;
+            world.hosts.iter().for_each(|host| world.start_node(host));
+            require(world.await_health(|| true).await, "the cluster did not start")?;
+            world.handle.sleep(Duration::from_secs(3)).await;
+            Stage { router: world.boot(address(3, 9), Duration::ZERO), world }.play(self).await
+        })
+    }
+}

@@ -1,0 +1,156 @@
+//! Images and dumps that releases wrote, in `tests/releases/`. They must open, whole, for ever, so neither they nor
+//! the contents described here may change. `SAVE_RELEASE=FOLDER` saves what this build writes.
+
+use std::io::{Read, Write};
+use std::path::Path;
+use std::time::Duration;
+
+use flate2::Compression;
+use flate2::read::GzDecoder;
+use flate2::write::GzEncoder;
+use semel_ftl::{BlockFtl, Options as MountOptions};
+use semel_kv::{Batch, Bytes, Db, Entry, Options, Value};
+use semel_nvme_emu::image::Image;
+use semel_nvme_emu::runtime::Runtime;
+
+use crate::harness::{Folder, repository};
+
+/// Each image's FTL and device.
+const IMAGES: [(&str, &str); 5] = [("mftl", "emu"), ("mftl", "file"), ("skimpy", "file"), ("vftl", "emu"), ("sftl", "emu")];
+/// In the year 2500.
+const FAR_OFF_MS: i64 = 16_725_225_600_000;
+
+fn string(bytes: impl Into<Bytes>) -> Value {
+    Value::String(bytes.into())
+}
+
+/// What each key-value image and the dump hold, sorted by key.
+fn entries() -> Vec<Entry> {
+    let hash = Value::Hash(vec![("b".into(), "1".into()), ("a".into(), "long ".repeat(100).into())]);
+    let special: [(&[u8], _, _); 7] = [
+        (b"", string(""), None),
+        (b"\xff\x00binary", string(&b"\x80\r\n"[..]), None),
+        (b"changed", string("second"), None),
+        (b"expiring", string("later"), Some(FAR_OFF_MS)),
+        (b"hash", hash, Some(FAR_OFF_MS + 1)),
+        (b"large", string("in many parts ".repeat(10_000)), None),
+        (&[b'k'; 4096], string("the longest key"), None),
+    ];
+    let special = special.into_iter().map(|(key, value, expires)| (Bytes::copy_from_slice(key), value, expires));
+    let plain = (0..500).map(|number| (format!("key:{number}").into(), string("v".repeat(number)), None));
+    let mut entries: Vec<_> = special.chain(plain).map(|(key, value, expires)| Entry::new(key, value, expires).unwrap()).collect();
+    entries.sort_by(|a, b| a.key.cmp(&b.key));
+    entries
+}
+
+/// What a block of the block image holds. The rest are zeros, blocks 10 to 19 after a trim.
+fn block(number: u64) -> Bytes {
+    let is_written = (0..10).contains(&number) || (20..100).contains(&number);
+    vec![if is_written { number as u8 + 1 } else { 0 }; 4096].into()
+}
+
+fn open_keys(path: &Path) -> Db {
+    Db::open(path, Options::new().timing(false).retain(Duration::MAX)).unwrap()
+}
+
+fn with_blocks(path: &Path, work: impl AsyncFnOnce(&BlockFtl)) {
+    let runtime = Runtime::simulated();
+    runtime.block_on(async {
+        let image = Image::open(&runtime.handle(), path).unwrap();
+        let disk = BlockFtl::mount(&runtime.handle(), image.device, &MountOptions::default()).await.unwrap();
+        work(&disk).await;
+        disk.close().await.unwrap();
+    });
+}
+
+fn write_image(folder: &Folder, name: &str, (ftl, device): (&str, &str)) {
+    folder.run(&format!("semel format {name} --size 64MiB --ftl {ftl} --device {device}"));
+    if ftl == "sftl" {
+        return with_blocks(&folder.path(name), async |disk| {
+            for number in 0..100 {
+                disk.write(number, vec![0xee; 4096].into()).await.unwrap();
+                disk.write(number, vec![number as u8 + 1; 4096].into()).await.unwrap();
+            }
+            disk.trim(10..20).await.unwrap();
+        });
+    }
+    let (db, mut batch) = (open_keys(&folder.path(name)), Batch::new());
+    batch.put("changed", "first").put("deleted", "gone").put_expiring("expired", "gone", Duration::ZERO);
+    db.write(batch).and_then(|_| db.delete("deleted")).unwrap();
+    for some in entries().chunks(50) {
+        let mut batch = Batch::new();
+        some.iter().for_each(|entry| _ = batch.put_entry(entry));
+        db.write(batch).unwrap();
+    }
+}
+
+fn check_keys(db: &Db) {
+    let snapshot = db.snapshot().unwrap();
+    let mut keys: Vec<_> = snapshot.keys().map(Result::unwrap).collect();
+    keys.sort();
+    assert!(snapshot.entries(&keys).unwrap().into_iter().eq(entries().into_iter().map(Some)));
+}
+
+fn check_image(folder: &Folder, name: &str, ftl: &str) {
+    folder.run(&format!("semel check {name}"));
+    assert_eq!(folder.json(&format!("semel info {name}"))["ftl"], ftl);
+    if ftl == "sftl" {
+        return with_blocks(&folder.path(name), async |disk| {
+            for number in 0..disk.blocks() {
+                assert!(disk.read(number).await.unwrap() == block(number), "block {number}");
+            }
+            disk.write(0, block(1)).await.unwrap();
+        });
+    }
+    let db = open_keys(&folder.path(name));
+    check_keys(&db);
+    let history = |key| db.history(key, 9).unwrap().into_iter().map(|change| change.value).collect::<Vec<_>>();
+    assert_eq!(history("changed"), [Some(string("second")), Some(string("first"))]);
+    assert_eq!(history("deleted"), [None, Some(string("gone"))]);
+    db.put("changed", "third").unwrap();
+    assert_eq!(db.get("changed").unwrap().unwrap(), "third");
+}
+
+fn check_dump(folder: &Folder, dump: &Path) {
+    folder.run("semel format loaded --size 64MiB");
+    crate::harness::succeed(folder.command("semel load loaded").arg(dump));
+    check_keys(&open_keys(&folder.path("loaded")));
+}
+
+#[test]
+fn what_each_release_wrote_opens_whole() {
+    let releases: Vec<_> = std::fs::read_dir(repository().join("tests/releases")).unwrap().map(|entry| entry.unwrap().path()).collect();
+    assert!(!releases.is_empty());
+    for release in releases {
+        let folder = Folder::new();
+        for (ftl, device) in IMAGES {
+            let (name, mut bytes) = (format!("{ftl}-{device}.img"), Vec::new());
+            GzDecoder::new(std::fs::File::open(release.join(format!("{name}.gz"))).unwrap()).read_to_end(&mut bytes).unwrap();
+            folder.write(&name, bytes);
+            check_image(&folder, &name, ftl);
+        }
+        check_dump(&folder, &release.join("dump.jsonl.gz"));
+    }
+}
+
+#[test]
+fn this_build_writes_the_same_contents() {
+    let folder = Folder::new();
+    let save = |name: &str| {
+        let Some(release) = std::env::var_os("SAVE_RELEASE") else { return };
+        let file = std::fs::File::create_new(Path::new(&release).join(format!("{name}.gz"))).unwrap();
+        let mut packed = GzEncoder::new(file, Compression::best());
+        packed.write_all(&std::fs::read(folder.path(name)).unwrap()).and_then(|()| packed.try_finish()).unwrap();
+    };
+    for (ftl, device) in IMAGES {
+        let name = format!("{ftl}-{device}.img");
+        write_image(&folder, &name, (ftl, device));
+        save(&name);
+        if (ftl, device) == IMAGES[0] {
+            folder.write("dump.jsonl", folder.run(&format!("semel dump {name}")));
+            save("dump.jsonl");
+        }
+        check_image(&folder, &name, ftl);
+    }
+    check_dump(&folder, &folder.path("dump.jsonl"));
+}
