@@ -56,6 +56,8 @@ pub(crate) fn run(args: &Args, folder: &Path, scores: &mut Scores) -> anyhow::Re
             Work { batch: 128, ..Work::new(1, 0, time) },
             &mut [library, rocksdb, fjall, redb],
         )?;
+        // Lone puts leave nearly empty segments. Until GC gets to those, it is still paying for the work before.
+        mftl.run(Work::new(1, 0, time / 2)).and_then(|_| library.run(Work::new(1, 0, time / 2)))?;
         scores.round(round, ONE_PUT, Work::new(1, 0, time / 2), &mut [fio, mftl, library, rocksdb])?;
     }
     scores.note_settings(&[fio, mftl, skimpy, library, rocksdb, fjall, redb]);

@@ -47,7 +47,7 @@ struct Args {
     /// A folder on the disk to measure. It needs 9 times the size of the data, or 17 for `growth`
     #[arg(long, default_value = "target")]
     dir: PathBuf,
-    /// More options for RocksDB, such as `block_size=8192;max_background_jobs=4`
+    /// More options for RocksDB, such as `max_background_jobs=4;enable_pipelined_write=true`
     #[arg(long, value_name = "OPTIONS", default_value = "")]
     rocksdb: String,
     /// Also draw the ratios as an SVG chart

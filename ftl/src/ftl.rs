@@ -59,7 +59,18 @@ impl Ftl {
 
     /// The first step of [`Ftl::write`]: waits until the batch can be applied, or says why it cannot.
     pub async fn ready(&self, batch: &Batch) -> Result<()> {
-        if self.store.is_ready(batch) { Ok(()) } else { self.store.ready(batch).await }
+        if self.is_ready(batch) { Ok(()) } else { self.store.ready(batch).await }
+    }
+
+    /// Whether [`Ftl::ready`] would succeed at once.
+    pub fn is_ready(&self, batch: &Batch) -> bool {
+        self.store.is_ready(batch)
+    }
+
+    /// Says that a few keys are about to be used, so that their part of the index can be loaded meanwhile.
+    #[doc(hidden)]
+    pub fn warm(&self, keys: &mut dyn Iterator<Item = &[u8]>) {
+        self.store.warm(keys);
     }
 
     /// The second step: makes the batch visible to [`Ftl::lookup`], without waiting. Call it straight after

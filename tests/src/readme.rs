@@ -27,7 +27,9 @@ fn the_commands_work() {
     for line in blocks("sh").concat().lines() {
         let line = line.replace("cargo run --release --", "semel");
         let command = line.split('#').next().unwrap().trim();
-        if let Some(path) = command.strip_prefix("cargo install --locked --path ").or(command.strip_suffix("/run")) {
+        if let Some(path) =
+            command.strip_prefix("cargo install --locked --path ").or(command.strip_suffix("/run"))
+        {
             assert!(repository().join(path).is_dir(), "{line}");
         } else if line.contains("# keeps running") {
             run_lines(&folder, &port, &mut lines);
@@ -40,7 +42,10 @@ fn the_commands_work() {
             }
             running.push(process);
         } else {
-            lines.push(line.replace("bench compare", "bench compare --keys 5000 --size 64MiB --seconds 0.01 --get-percent 100"));
+            lines.push(line.replace(
+                "bench compare",
+                "bench compare --keys 5000 --size 64MiB --seconds 0.01 --get-percent 100",
+            ));
             if line.contains("# prints ") {
                 run_lines(&folder, &port, &mut lines);
             }

@@ -16,7 +16,8 @@ use semel_nvme_emu::runtime::Runtime;
 use crate::harness::{Folder, repository};
 
 /// Each image's FTL and device.
-const IMAGES: [(&str, &str); 5] = [("mftl", "emu"), ("mftl", "file"), ("skimpy", "file"), ("vftl", "emu"), ("sftl", "emu")];
+const IMAGES: [(&str, &str); 5] =
+    [("mftl", "emu"), ("mftl", "file"), ("skimpy", "file"), ("vftl", "emu"), ("sftl", "emu")];
 /// In the year 2500.
 const FAR_OFF_MS: i64 = 16_725_225_600_000;
 
@@ -36,9 +37,11 @@ fn entries() -> Vec<Entry> {
         (b"large", string("in many parts ".repeat(10_000)), None),
         (&[b'k'; 4096], string("the longest key"), None),
     ];
-    let special = special.into_iter().map(|(key, value, expires)| (Bytes::copy_from_slice(key), value, expires));
+    let special =
+        special.into_iter().map(|(key, value, expires)| (Bytes::copy_from_slice(key), value, expires));
     let plain = (0..500).map(|number| (format!("key:{number}").into(), string("v".repeat(number)), None));
-    let mut entries: Vec<_> = special.chain(plain).map(|(key, value, expires)| Entry::new(key, value, expires).unwrap()).collect();
+    let mut entries: Vec<_> =
+        special.chain(plain).map(|(key, value, expires)| Entry::new(key, value, expires).unwrap()).collect();
     entries.sort_by(|a, b| a.key.cmp(&b.key));
     entries
 }
@@ -104,7 +107,8 @@ fn check_image(folder: &Folder, name: &str, ftl: &str) {
     }
     let db = open_keys(&folder.path(name));
     check_keys(&db);
-    let history = |key| db.history(key, 9).unwrap().into_iter().map(|change| change.value).collect::<Vec<_>>();
+    let history =
+        |key| db.history(key, 9).unwrap().into_iter().map(|change| change.value).collect::<Vec<_>>();
     assert_eq!(history("changed"), [Some(string("second")), Some(string("first"))]);
     assert_eq!(history("deleted"), [None, Some(string("gone"))]);
     db.put("changed", "third").unwrap();
@@ -119,13 +123,18 @@ fn check_dump(folder: &Folder, dump: &Path) {
 
 #[test]
 fn what_each_release_wrote_opens_whole() {
-    let releases: Vec<_> = std::fs::read_dir(repository().join("tests/releases")).unwrap().map(|entry| entry.unwrap().path()).collect();
+    let releases: Vec<_> = std::fs::read_dir(repository().join("tests/releases"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .collect();
     assert!(!releases.is_empty());
     for release in releases {
         let folder = Folder::new();
         for (ftl, device) in IMAGES {
             let (name, mut bytes) = (format!("{ftl}-{device}.img"), Vec::new());
-            GzDecoder::new(std::fs::File::open(release.join(format!("{name}.gz"))).unwrap()).read_to_end(&mut bytes).unwrap();
+            GzDecoder::new(std::fs::File::open(release.join(format!("{name}.gz"))).unwrap())
+                .read_to_end(&mut bytes)
+                .unwrap();
             folder.write(&name, bytes);
             check_image(&folder, &name, ftl);
         }
@@ -140,7 +149,10 @@ fn this_build_writes_the_same_contents() {
         let Some(release) = std::env::var_os("SAVE_RELEASE") else { return };
         let file = std::fs::File::create_new(Path::new(&release).join(format!("{name}.gz"))).unwrap();
         let mut packed = GzEncoder::new(file, Compression::best());
-        packed.write_all(&std::fs::read(folder.path(name)).unwrap()).and_then(|()| packed.try_finish()).unwrap();
+        packed
+            .write_all(&std::fs::read(folder.path(name)).unwrap())
+            .and_then(|()| packed.try_finish())
+            .unwrap();
     };
     for (ftl, device) in IMAGES {
         let name = format!("{ftl}-{device}.img");

@@ -122,7 +122,7 @@ impl Validator {
     }
 
     /// Notes that a key was written, or may have been.
-    fn note_write(&mut self, key: KeyHash, at: Timestamp) {
+    pub fn note_write(&mut self, key: KeyHash, at: Timestamp) {
         self.touch(key, Stamps { latest_committed: at, ..Stamps::default() });
     }
 

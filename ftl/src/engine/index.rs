@@ -27,8 +27,9 @@ pub(crate) trait Index: Sized + 'static {
 
     fn new(log: Rc<Log>, room: Rc<Room>) -> Self;
 
-    /// Says that these entries will be replayed next, so that the memory they need can be loaded meanwhile.
-    fn warm(&self, _entries: &[Entry<'_>]) {}
+    /// Says that a few keys are about to be used, so that the memory they need can be loaded meanwhile.
+    fn warm<'a>(&self, _keys: impl Iterator<Item = &'a [u8]>) {}
+
     /// Takes a record that recovery found: the moved stream and then the fresh one, each newest first.
     fn replay(&self, replay: &mut Self::Replay, entry: &Entry<'_>);
     fn finish_replay(&self, replay: Self::Replay);

@@ -70,7 +70,7 @@ impl<I: Index> Engine<I> {
         let mut replay = I::Replay::default();
         let recovery = engine.log.recover(|entries| {
             for some in entries.chunks(WARM_KEYS) {
-                engine.index.warm(some);
+                engine.index.warm(some.iter().map(|entry| entry.key));
                 for entry in some {
                     engine.has_expiries.set(engine.has_expiries.get() || entry.meta.expires.is_some());
                     match entry.meta.kind {
@@ -310,6 +310,9 @@ impl<I: Index> Store for Engine<I> {
         }
         let writes = batch.distinct();
         for (index, write) in writes.iter().enumerate() {
+            if index % WARM_KEYS == 0 && writes.len() > 1 {
+                self.index.warm(writes[index..].iter().take(WARM_KEYS).map(|write| &write.key[..]));
+            }
             self.append(write, version, index + 1 == writes.len())?;
         }
         Ok(self.tickets().1)
@@ -325,6 +328,10 @@ impl<I: Index> Store for Engine<I> {
 
     fn lookup<'a>(&'a self, key: &'a [u8], at: Timestamp, with_value: bool) -> Pending<'a, Lookup> {
         self.find(key, at, with_value).boxed_local()
+    }
+
+    fn warm(&self, keys: &mut dyn Iterator<Item = &[u8]>) {
+        self.index.warm(keys.take(WARM_KEYS));
     }
 
     fn lookup_cached(&self, key: &[u8], at: Timestamp) -> Option<Lookup> {

@@ -1,7 +1,7 @@
 //! Reading records: from the cache, from pages still in memory, or from the device.
 
 use std::borrow::Cow;
-use std::ops::Range;
+use std::ops::{Deref, Range};
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
@@ -19,12 +19,12 @@ use crate::error::Result;
 
 /// Raw bytes of a segment, page headers included.
 #[derive(Default)]
-pub(super) struct Span {
+pub(super) struct Span<B = Buf> {
     pub(super) start: u64,
-    pub(super) bytes: Buf,
+    pub(super) bytes: B,
 }
 
-impl Span {
+impl<B: Deref<Target = [u8]>> Span<B> {
     fn covers(&self, range: &Range<u64>) -> bool {
         self.start <= range.start && range.end <= self.start + self.bytes.len() as u64
     }
@@ -130,7 +130,7 @@ impl Log {
 
     /// Makes a record of its summary entry and whatever bytes `span` has for it. The value is marked as
     /// damaged unless its checksum holds.
-    fn rebuild(&self, serial: Serial, entry: &Entry<'_>, span: &Span) -> Record {
+    fn rebuild(&self, serial: Serial, entry: &Entry<'_>, span: &Span<Bytes>) -> Record {
         let offset = self.layout.split(entry.loc).1;
         let mut record =
             Record { loc: entry.loc, meta: entry.meta, key: Key::from_slice(entry.key), value: Bytes::new() };
@@ -139,12 +139,17 @@ impl Log {
                 .record(offset, entry.len(), self.layout.page_bytes())
                 .unwrap_or_else(|| vec![0; entry.len()].into());
             record.meta.damaged |= Draft::verify(self.image, self.place(serial, offset), &bytes).is_none();
-            record.value = Bytes::copy_from_slice(&bytes[bytes.len() - entry.value_len..]);
+            let head = bytes.len() - entry.value_len;
+            record.value = match bytes {
+                Cow::Borrowed(bytes) => span.bytes.slice_ref(&bytes[head..]),
+                Cow::Owned(bytes) => Bytes::from(bytes).slice(head..),
+            };
         }
         record
     }
 
-    /// Reads the records of `entries`, which are in order and in one segment, each page at most once.
+    /// Reads the records of `entries`, which are in order and in one segment, each page at most once. Their
+    /// values share the buffers that were read.
     pub(crate) async fn fetch(&self, entries: &[Entry<'_>]) -> Result<Vec<Record>> {
         let Some(first) = entries.first() else { return Ok(Vec::new()) };
         let (segment, size) = (self.layout.segment_of(first.loc), self.layout.page_bytes());
@@ -167,9 +172,11 @@ impl Log {
             }
             span_of.push(ranges.len().saturating_sub(1));
         }
-        let spans =
-            try_join_all(ranges.into_iter().map(async |range| self.read_span(segment, range, &mut 0).await))
-                .await?;
+        let read = async |range| {
+            let Span { start, bytes } = self.read_span(segment, range, &mut 0).await?;
+            Ok::<_, Error>(Span { start, bytes: Bytes::from_owner(bytes) })
+        };
+        let spans = try_join_all(ranges.into_iter().map(read)).await?;
         let (serial, none) = (self.space().get(segment).serial, Span::default());
         Ok(entries
             .iter()
@@ -198,14 +205,28 @@ pub(crate) struct Reader<'a> {
 impl Reader<'_> {
     /// Reads the record at `loc`. Knowing its length saves reading the rest of its page.
     pub(crate) async fn read(&mut self, loc: Loc, len: Option<usize>) -> Result<Record> {
+        self.read_for(loc, len, None).await
+    }
+
+    /// The same, but the record of any other key than `key` may come without its value, and is not cached.
+    pub(crate) async fn read_for(
+        &mut self,
+        loc: Loc,
+        len: Option<usize>,
+        key: Option<&[u8]>,
+    ) -> Result<Record> {
         let log = self.log;
+        let is_wanted = |draft: &Draft<'_>| key.is_none_or(|key| key == draft.key);
+        let copy = |draft: Draft<'_>| {
+            Record::copy_of(loc, &if is_wanted(&draft) { draft } else { Draft { value: &[], ..draft } })
+        };
         let ((segment, offset), size) = (log.layout.split(loc), log.layout.page_bytes());
         if segment.0 >= log.layout.segments || offset % size < HEADER_BYTES as u64 {
             return Err(Error::Corrupt);
         }
         let place = log.place(log.space().get(segment).serial, offset);
         if let Some(draft) = log.cache.borrow_mut().get(place).and_then(Draft::parse) {
-            return Ok(Record::copy_of(loc, &draft));
+            return Ok(copy(draft));
         }
         log.cache.borrow_mut().count_miss();
         let len = match len {
@@ -221,10 +242,10 @@ impl Reader<'_> {
         let bytes = self.cover(segment, offset..end.max(offset + 1), offset).await?.record(offset, len, size);
         match bytes.as_deref().and_then(|bytes| Some((bytes, Draft::verify(log.image, place, bytes)?))) {
             Some((bytes, draft)) => {
-                if fill_cache && draft.meta.kind != Kind::Marker {
+                if fill_cache && is_wanted(&draft) && draft.meta.kind != Kind::Marker {
                     log.cache.borrow_mut().insert(place, bytes);
                 }
-                Ok(Record::copy_of(loc, &draft))
+                Ok(copy(draft))
             }
             None => Box::pin(self.read_by_summary(segment, loc)).await,
         }

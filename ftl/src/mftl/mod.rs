@@ -7,6 +7,8 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
+use semel_nvme_emu::runtime::yield_now;
+
 use mapping_table::RowId;
 use versions::{Mapping, Versions};
 
@@ -15,6 +17,9 @@ use crate::error::Result;
 use crate::log::{Draft, Entry, Kind, Loc, Log, Meta, Reader, Record, SegmentId, StreamId};
 use crate::store::expiry_clock;
 use crate::{Error, PlantedBug, Timestamp};
+
+/// GC lets requests and the writer run after this many records, so that it works while they wait for the device.
+const GC_SLICE: usize = 96;
 
 pub(crate) struct Mftl {
     log: Rc<Log>,
@@ -87,6 +92,47 @@ impl Mftl {
             row.newest.kind() == Kind::Tombstone && row.newest.version().time <= watermark && hides_nothing;
         (!spent).then(|| Claim::Newest(versions.newest(id)))
     }
+
+    /// Shows `keep` those of a victim's entries that are needed just now, as they are to be read.
+    fn choose<'a>(
+        &self,
+        victim: SegmentId,
+        sweep: &mut Sweep,
+        entries: &[Entry<'a>],
+        mut keep: impl FnMut(Entry<'a>, RowId),
+    ) {
+        let versions = self.versions.borrow();
+        versions.history.find_residents(&self.log, victim, &mut sweep.residents);
+        let warmed =
+            entries.chunks(WARM_KEYS).inspect(|some| self.warm(some.iter().map(|entry| entry.key))).flatten();
+        for (entry, id) in warmed.filter_map(|entry| Some((entry, versions.table.find(entry.key)?))) {
+            sweep.rows.push(id);
+            let kind = match self.claim(&versions, &sweep.residents, id, entry) {
+                Some(Claim::Newest(mapping)) => Some(mapping.slot.kind()),
+                Some(Claim::Old(old)) => versions.history.get(old).map(|old| old.detail.0.kind()),
+                None => continue,
+            };
+            // A value that has expired moves as a tombstone, and need not be read.
+            let tombstone =
+                || Entry { meta: Meta::new(Kind::Tombstone, entry.meta.version), value_len: 0, ..*entry };
+            keep(if kind == Some(Kind::Tombstone) { tombstone() } else { *entry }, id);
+        }
+    }
+
+    /// Copies a record to the moved stream, and points to the copy.
+    fn relocate(&self, versions: &mut Versions, id: RowId, claim: Claim, record: &Record) -> Result<()> {
+        let (log, loc) = (&*self.log, self.log.append(StreamId::Moved, &record.draft())?);
+        versions.count_copy(log, id, 1);
+        match claim {
+            Claim::Newest(mapping) => {
+                versions.replace(log, id, Mapping { slot: mapping.slot.at(loc), ..mapping })
+            }
+            Claim::Old(old) => {
+                versions.history.get_mut(old).into_iter().for_each(|old| old.move_to(log, loc))
+            }
+        }
+        Ok(())
+    }
 }
 
 impl Index for Mftl {
@@ -97,8 +143,8 @@ impl Index for Mftl {
         Self { versions: Versions::new(log.image).into(), log, expired_at: Cell::default() }
     }
 
-    fn warm(&self, entries: &[Entry<'_>]) {
-        self.versions.borrow().table.warm(entries.iter().map(|entry| entry.key));
+    fn warm<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        self.versions.borrow().table.warm(keys);
     }
 
     fn replay(&self, losers: &mut Losers, entry: &Entry<'_>) {
@@ -206,42 +252,25 @@ impl Index for Mftl {
     }
 
     async fn evacuate(&self, victim: SegmentId, sweep: &mut Sweep, entries: &[Entry<'_>]) -> Result<()> {
-        let (log, mut wanted, mut ids) = (&*self.log, Vec::new(), Vec::new());
-        {
-            let versions = self.versions.borrow();
-            versions.history.find_residents(log, victim, &mut sweep.residents);
-            let warmed = entries.chunks(WARM_KEYS).inspect(|some| self.warm(some)).flatten();
-            for (entry, id) in warmed.filter_map(|entry| Some((entry, versions.table.find(entry.key)?))) {
-                sweep.rows.push(id);
-                let is_tombstone = match self.claim(&versions, &sweep.residents, id, entry) {
-                    Some(Claim::Newest(mapping)) => mapping.slot.kind() == Kind::Tombstone,
-                    Some(Claim::Old(old)) => {
-                        versions.history.get(old).is_some_and(|old| old.detail.0.kind() == Kind::Tombstone)
-                    }
-                    None => continue,
-                };
-                // A value that has expired moves as a tombstone, and need not be read.
-                wanted.push(if is_tombstone {
-                    Entry { meta: Meta::new(Kind::Tombstone, entry.meta.version), value_len: 0, ..*entry }
-                } else {
-                    *entry
-                });
+        let (mut wanted, mut ids) = (Vec::new(), Vec::new());
+        for some in entries.chunks(GC_SLICE) {
+            self.choose(victim, sweep, some, |entry, id| {
+                wanted.push(entry);
                 ids.push(id);
-            }
+            });
+            yield_now().await;
         }
-        let records = log.fetch(&wanted).await?;
-        let versions = &mut *self.versions.borrow_mut();
-        versions.history.find_residents(log, victim, &mut sweep.residents);
-        for ((record, entry), id) in records.iter().zip(&wanted).zip(ids) {
-            let Some(claim) = self.claim(versions, &sweep.residents, id, entry) else { continue };
-            let loc = log.append(StreamId::Moved, &record.draft())?;
-            versions.count_copy(log, id, 1);
-            match claim {
-                Claim::Newest(mapping) => {
-                    versions.replace(log, id, Mapping { slot: mapping.slot.at(loc), ..mapping })
-                }
-                Claim::Old(old) => {
-                    versions.history.get_mut(old).into_iter().for_each(|old| old.move_to(log, loc))
+        let records = self.log.fetch(&wanted).await?;
+        for (records, (entries, ids)) in
+            records.chunks(GC_SLICE).zip(wanted.chunks(GC_SLICE).zip(ids.chunks(GC_SLICE)))
+        {
+            yield_now().await;
+            let versions = &mut *self.versions.borrow_mut();
+            versions.history.find_residents(&self.log, victim, &mut sweep.residents);
+            ids.iter().for_each(|&id| versions.table.warm_row(id));
+            for ((record, entry), &id) in records.iter().zip(entries).zip(ids) {
+                if let Some(claim) = self.claim(versions, &sweep.residents, id, entry) {
+                    self.relocate(versions, id, claim, record)?;
                 }
             }
         }

@@ -25,7 +25,7 @@ pub(super) async fn follow(
         let is_key = |record: &Record| {
             record.meta.kind != Kind::Marker && record.meta.kind != Kind::Part && record.key[..] == *key
         };
-        let record = match (reader.read(loc, None).await, fallback.take()) {
+        let record = match (reader.read_for(loc, None, Some(key)).await, fallback.take()) {
             (Ok(record), Some((_, newer))) if is_key(&record) && record.meta.version <= newer => record,
             (Ok(_) | Err(Error::Corrupt), Some((next, _))) => {
                 loc = next;

@@ -75,10 +75,15 @@ impl AsyncDb {
     pub async fn write(&self, batch: Batch) -> Result<Timestamp> {
         let writes = batch.into_writes()?;
         let write = async move |store: Rc<dyn Store>| {
+            if let [only] = &writes[..]
+                && let Some(receipt) = store.write_now(only)
+            {
+                return store.durable(receipt.ticket).await.map(|()| receipt.time);
+            }
             let scope =
                 Scope { keys: Some(writes.iter().map(|write| write.key.clone()).collect()), writes: true };
             let (outcome, receipt) =
-                store::run(&store, &scope, async |txn| txn.write_all(writes.clone())).await;
+                Box::pin(store::run(&store, &scope, async |txn| txn.write_all(writes.clone()))).await;
             outcome.and(store.durable(receipt.ticket).await).map(|()| receipt.time)
         };
         self.worker.call(write).await

@@ -29,8 +29,8 @@ const TOTAL_BYTES: usize = 1 << 30;
 const MODEST_BYTES: usize = 256 << 10;
 /// Commands in one turn.
 const TURN: usize = 512;
-/// Consecutive GETs that read at once.
-const GET_WINDOW: usize = 16;
+/// Requests that are parsed ahead, and consecutive GETs that read at once.
+const WINDOW: usize = 16;
 
 struct Connection {
     shared: Rc<Shared>,
@@ -179,21 +179,34 @@ impl Connection {
         }
     }
 
+    /// Parses some of a pipeline, and has the store load what their keys will need.
+    fn look_ahead(&mut self) {
+        self.parse(if self.session.authenticated { WINDOW } else { 1 });
+        if self.requests.len() > 1 {
+            self.shared.store.warm(&mut self.requests.iter().filter_map(|request| match request {
+                Request::Command(args) => args.get(1).map(|key| &key[..]),
+                _ => None,
+            }));
+        }
+    }
+
     /// Runs a turn's worth of commands, and says whether there may be more.
     async fn execute(&mut self) -> bool {
         for _ in 0..TURN {
             if self.unsent() >= UNSENT_BYTES || self.session.closing {
                 break;
             }
-            self.parse(1);
-            if let Some(key) = self.requests.front().and_then(|request| self.session.plain_get(request)) {
-                match self.session.get_now(key) {
-                    Some((reply, ticket)) => {
-                        self.requests.pop_front();
-                        self.push(&reply, ticket);
-                    }
-                    None => self.execute_gets().await,
-                }
+            if self.requests.is_empty() {
+                self.look_ahead();
+            }
+            let Some(next) = self.requests.front() else { return false };
+            if let Some((reply, ticket)) = self.session.execute_now(next) {
+                self.requests.pop_front();
+                self.push(&reply, ticket);
+                continue;
+            }
+            if self.session.plain_get(next).is_some() {
+                self.execute_gets().await;
                 continue;
             }
             let Some(request) = self.requests.pop_front() else { return false };
@@ -206,7 +219,7 @@ impl Connection {
 
     /// Runs consecutive GETs side by side, so that a pipeline of them keeps the device busy.
     async fn execute_gets(&mut self) {
-        let window = if self.large_values { 1 } else { GET_WINDOW };
+        let window = if self.large_values { 1 } else { WINDOW };
         self.parse(window);
         let keys = self.requests.iter().take(window).map_while(|request| self.session.plain_get(request));
         let replies = self.session.get_all(keys).await;

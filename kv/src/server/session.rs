@@ -15,7 +15,7 @@ use super::transactions::{Interactive, Multi, Watch};
 use crate::commands::{self, Action, Args, Command, Control, Keys, is};
 use crate::resp::{Protocol, Reply, Request};
 use crate::store::{self, Found, Scope, bump};
-use crate::value::stored_key;
+use crate::value::{self, Value, stored_key};
 use crate::{Error, Result, limits};
 
 /// A reply, and what must be durable before it is sent.
@@ -116,23 +116,34 @@ impl Session {
             + self.interactive.as_ref().map_or(0, Interactive::held)
     }
 
-    /// The key of a GET that stands alone.
-    pub(super) fn plain_get<'a>(&self, request: &'a Request) -> Option<&'a Bytes> {
+    /// The words of a command that stands alone.
+    fn alone<'a>(&self, request: &'a Request) -> Option<Args<'a>> {
         let Request::Command(args) = request else { return None };
-        (args.len() == 2
-            && is(&args[0], "get")
-            && self.authenticated
-            && self.multi.is_none()
-            && self.interactive.is_none())
-        .then(|| &args[1])
+        (self.authenticated && self.multi.is_none() && self.interactive.is_none()).then_some(args)
     }
 
-    /// Runs a GET, if that takes no wait.
-    pub(super) fn get_now(&self, key: &Bytes) -> Option<Answer> {
-        let found = self.shared.store.read_latest_now(&stored_key(key).ok()?)?;
-        self.client.last_command.set("get");
+    /// The key of a GET that stands alone.
+    pub(super) fn plain_get<'a>(&self, request: &'a Request) -> Option<&'a Bytes> {
+        let [name, key] = self.alone(request)? else { return None };
+        is(name, "get").then_some(key)
+    }
+
+    /// Runs a plain GET or SET that takes no wait. `None` leaves the request undone.
+    pub(super) fn execute_now(&self, request: &Request) -> Option<Answer> {
+        let store = &self.shared.store;
+        let (name, answer) = match self.alone(request).filter(|_| store.is_sole_writer())? {
+            [name, key] if is(name, "get") => {
+                ("get", answer_get(Ok(store.read_latest_now(&stored_key(key).ok()?)?)))
+            }
+            [name, key, bytes] if is(name, "set") => {
+                let write = value::put(key, &Value::String(bytes.clone()), None).ok()?;
+                ("set", (Reply::OK, store.write_now(&write)?.ticket))
+            }
+            _ => return None,
+        };
+        self.client.last_command.set(name);
         bump(&self.shared.state.commands);
-        Some(answer_get(Ok(found)))
+        Some(answer)
     }
 
     /// Runs GETs side by side. They are independent but for repeats of a key, and those are read in order.

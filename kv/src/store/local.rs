@@ -7,12 +7,12 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use semel_ftl::{Batch, Ftl, Stats, Ticket, Timestamp};
+use semel_ftl::{Batch, Ftl, Stats, Ticket, Timestamp, Write};
 use semel_nvme_emu::runtime::{Handle, yield_now};
-use semel_txn::{Clock, Proposal, Read, Refusal, Validator, Watermark};
+use semel_txn::{Clock, KeyHash, Proposal, Read, Refusal, Validator, Watermark};
 
 use super::priority::Priority;
-use super::{ALONE, Counters, Found, Pending, Receipt, Scope, Store, Turn, Want};
+use super::{ALONE, Counters, Found, Pending, Receipt, Scope, Store, Turn, Want, bump};
 use crate::{Error, Result, limits};
 
 /// How far beyond a time that it serves the store promises, so that most reads need no write.
@@ -235,6 +235,24 @@ impl Store for Local {
 
     fn commit(&self, proposal: Proposal, has_turn: bool) -> Pending<'_, Receipt> {
         Box::pin(self.commit_now(proposal, has_turn))
+    }
+
+    fn write_now(&self, write: &Write) -> Option<Receipt> {
+        let batch = Batch::from(write.clone());
+        self.advance_watermark();
+        if self.priority.blocks(batch.writes()) || !self.ftl.is_ready(&batch) {
+            return None;
+        }
+        // Nothing was read, and the time is after every other, so there is nothing to validate.
+        let time = self.clock.next(self.handle.wall_ns());
+        let ticket = self.ftl.apply(&batch, time.into()).ok()?;
+        self.validator.borrow_mut().note_write(KeyHash::of(&write.key), time);
+        bump(&self.counters.commits);
+        Some(Receipt { time, ticket })
+    }
+
+    fn warm(&self, keys: &mut dyn Iterator<Item = &[u8]>) {
+        self.ftl.warm(keys);
     }
 
     fn ticket(&self) -> Ticket {

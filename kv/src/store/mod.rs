@@ -11,7 +11,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
-use semel_ftl::{Lookup, Stats, Ticket, Timestamp};
+use semel_ftl::{Lookup, Stats, Ticket, Timestamp, Write};
 use semel_nvme_emu::runtime::Handle;
 use semel_txn::Proposal;
 use serde::{Deserialize, Serialize};
@@ -135,6 +135,13 @@ pub(crate) trait Store {
     /// Checks that reads which may have come from a cache all held at `at`.
     fn confirm(&self, reads: Proposal, at: Timestamp) -> Pending<'_, ()>;
     fn commit(&self, proposal: Proposal, has_turn: bool) -> Pending<'_, Receipt>;
+
+    /// Commits a write that rests on no read, if that takes no wait.
+    fn write_now(&self, _write: &Write) -> Option<Receipt> {
+        None
+    }
+    /// Says that a few keys are about to be used.
+    fn warm(&self, _keys: &mut dyn Iterator<Item = &[u8]>) {}
 
     /// The ticket of everything that a read could have seen so far.
     fn ticket(&self) -> Ticket;
