@@ -31,6 +31,8 @@ use time::Timers;
 const SIMULATED_EPOCH_NS: u64 = 1_600_000_000_000_000_000;
 /// A sleep ends up to this late, so the last stretch before a device deadline is a spin.
 const SPIN_NS: u64 = 120_000;
+/// A yield that takes this long has let someone else run. Spinning then stops for a hundred times as long.
+const CROWDED_NS: u64 = 50_000;
 /// A busy thread looks at its sockets at least this often.
 const POLL_INTERVAL_NS: u64 = 20_000;
 
@@ -53,6 +55,7 @@ struct Core {
     timers: RefCell<Timers>,
     drivers: RefCell<Vec<Weak<dyn Driver>>>,
     polled_at_ns: Cell<u64>,
+    crowded_until_ns: Cell<u64>,
 }
 
 /// Runs tasks on the calling thread. Dropping it drops them all.
@@ -81,6 +84,7 @@ impl Runtime {
             timers: RefCell::default(),
             drivers: RefCell::default(),
             polled_at_ns: Cell::new(0),
+            crowded_until_ns: Cell::new(0),
         };
         Self { handle: Handle { core: Rc::new(core), process: Rc::default() } }
     }
@@ -144,6 +148,21 @@ impl Core {
         }
     }
 
+    /// Spins once if a device is about to answer and nobody else wants the core.
+    fn spin_for_io(&self, now_ns: u64) -> bool {
+        let is_imminent =
+            || self.drivers.borrow().iter().filter_map(Weak::upgrade).any(|driver| driver.is_imminent());
+        if now_ns < self.crowded_until_ns.get() || !is_imminent() {
+            return false;
+        }
+        std::thread::yield_now();
+        let away_ns = self.now_ns() - now_ns;
+        if away_ns > CROWDED_NS {
+            self.crowded_until_ns.set(now_ns + 100 * away_ns.min(10 * CROWDED_NS));
+        }
+        true
+    }
+
     fn wait_real(&self, reactor: &Reactor) {
         self.drivers.borrow_mut().retain(|driver| driver.upgrade().inspect(|driver| driver.turn()).is_some());
         let now = self.now_ns();
@@ -152,13 +171,7 @@ impl Core {
         let margin = if timers.any_precise() { SPIN_NS } else { 0 };
         let timeout = timers.next().map(|at| at.saturating_sub(now + margin));
         drop(timers);
-        let is_imminent =
-            || self.drivers.borrow().iter().filter_map(Weak::upgrade).any(|driver| driver.is_imminent());
-        let spins = timeout != Some(0) && !self.tasks.any_ready() && is_imminent();
-        if spins {
-            // The kernel's worker for a flush may be waiting for this core.
-            std::thread::yield_now();
-        }
+        let spins = timeout != Some(0) && !self.tasks.any_ready() && self.spin_for_io(now);
         if timeout != Some(0) && !spins && self.tasks.fall_asleep() {
             reactor.poll(timeout.map(Duration::from_nanos));
             self.tasks.wake_up();

@@ -21,6 +21,8 @@ use super::workload::{Mix, Popularity, Ycsb, key_bytes, parse_exponent, parse_se
 use crate::cli::Misuse;
 use crate::output;
 
+/// In a run that only reads, the most popular keys trade places this often.
+const TURNS: u64 = 32;
 /// The DRAM baseline stops after this many requests, since simulated seconds cost it real ones.
 const DRAM_REQUESTS: u64 = 1_000_000;
 
@@ -135,6 +137,7 @@ impl Bench {
     }
 
     async fn client(self: Rc<Self>, mix: Mix, mut rng: Pcg64Mcg, end: Instant) -> anyhow::Result<()> {
+        let turn_ns = ((self.load.seconds * 1e9) as u64 / TURNS).max(1);
         while self.rig.handle.now() < end && self.requests_left.get() > 0 {
             self.requests_left.set(self.requests_left.get() - 1);
             let (start, is_get, count) = (
@@ -148,7 +151,10 @@ impl Bench {
                     self.serials.borrow_mut().push(0);
                     self.put(count).await?;
                 }
-                (_, true) => self.get(self.popularity.key(&mut rng)).await?,
+                (_, true) => {
+                    let turn = if mix.get_percent == 100 { start.as_nanos() / turn_ns } else { 0 };
+                    self.get(self.popularity.key_in_turn(&mut rng, turn)).await?
+                }
                 (ycsb, false) => {
                     let key = self.popularity.key(&mut rng);
                     if ycsb == Some(Ycsb::F) {

@@ -20,8 +20,9 @@ use crate::cluster::local::LocalCluster;
 const SHAPE: (usize, usize) = (3, 3);
 const IN_FLIGHT: u64 = 32;
 const VALUE_BYTES: usize = 1024;
-/// The variants take turns this many times, so that a drift in the machine's speed falls on all alike.
-const ROUNDS: u32 = 3;
+/// The variants take turns this many times, forwards and backwards, so that a drift in the machine's speed falls on
+/// all alike.
+const ROUNDS: usize = 4;
 
 #[derive(Default, Clone, Copy)]
 struct Tally {
@@ -114,12 +115,12 @@ pub(super) fn run(
                 .for_each(|key| _ = batch.put(key_bytes(key), value(key, 0, VALUE_BYTES)));
             clients[0].write(batch).await?;
         }
-        for (round, (index, &(variant, zipf))) in
-            (0..ROUNDS).flat_map(|round| runs.iter().enumerate().map(move |run| (round, run)))
-        {
+        for (round, place) in (0..ROUNDS).flat_map(|round| (0..runs.len()).map(move |place| (round, place))) {
+            let index = if round % 2 == 0 { place } else { runs.len() - 1 - place };
+            let (variant, zipf) = runs[index];
             let (load, seed) = (
                 (if zipf == 0.0 { Mix::Ycsb(90, 0.0, 0.0, true) } else { mix }, keys),
-                seed << 8 | u64::from(round) << 1,
+                seed << 8 | (round as u64) << 1,
             );
             drive(&clients[index], variant, load, seconds / 2.0, seed | 1).await?;
             let before = server_reads(&cluster)?;

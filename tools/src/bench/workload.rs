@@ -3,6 +3,9 @@
 use rand::Rng;
 use rand_distr::Zipf;
 
+/// How many of the most popular keys trade places.
+const TRADERS: u64 = 1024;
+
 /// A choice of one key in `count`.
 #[derive(Clone, Copy)]
 pub(super) struct Popularity {
@@ -26,8 +29,17 @@ impl Popularity {
 
     /// A key. The popular ones are scattered, so that they do not share pages.
     pub(super) fn key(&self, rng: &mut impl Rng) -> u64 {
+        self.key_in_turn(rng, 0)
+    }
+
+    /// The same, except that in each `turn` the most popular keys have traded places. A key that is only read stays
+    /// on one die, and without this a run would mostly measure which others happen to share the hottest key's.
+    pub(super) fn key_in_turn(&self, rng: &mut impl Rng, turn: u64) -> u64 {
+        let (rank, traders) = (self.rank(rng), TRADERS.min(self.count));
+        let rank =
+            if rank < traders && self.zipf.is_some() { (rank + turn % traders * 31) % traders } else { rank };
         // The multiplier is a prime above any count, so no two ranks get the same key.
-        self.rank(rng).wrapping_mul(4_294_967_311) % self.count
+        rank.wrapping_mul(4_294_967_311) % self.count
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use lru::LruCache;
-use semel_ftl::Timestamp;
+use semel_ftl::{Timestamp, Write};
 use semel_nvme_emu::runtime::Instant;
 use semel_txn::{KeyHash, RateSketch, Rates};
 
@@ -114,16 +114,39 @@ impl Cache {
         writes: Option<f64>,
         now: Instant,
     ) {
-        self.remove(key);
+        // A read of an older snapshot must not put a value that is known to be stale under lease.
+        if writes.is_some()
+            && self.entries.peek(key).is_some_and(|entry| entry.found.written > found.fresh_until)
+        {
+            return;
+        }
         let found =
             Found { written: if found.value.is_some() { found.written } else { at }, ..found.clone() };
-        let (key, entry) = (
-            Bytes::copy_from_slice(key),
+        self.put(
+            key,
             Entry {
                 found,
                 lease_end: now + writes.map_or(Duration::ZERO, |writes| self.lease(key, writes, now)),
             },
         );
+    }
+
+    /// Takes this client's own write of a cached key, for the rest of its lease. One that did not certainly commit
+    /// at `time` only drops the entry.
+    pub(super) fn overwrite(&mut self, write: &Write, time: Option<Timestamp>) {
+        match time.zip(self.entries.peek(&write.key).map(|entry| entry.lease_end)) {
+            Some((time, lease_end)) => {
+                let (value, expires) = (write.value.clone(), write.expires);
+                let found = Found { value, expires, written: time, fresh_until: time, ..Found::default() };
+                self.put(&write.key, Entry { found, lease_end });
+            }
+            None => self.remove(&write.key),
+        }
+    }
+
+    fn put(&mut self, key: &[u8], entry: Entry) {
+        self.remove(key);
+        let key = Bytes::copy_from_slice(key);
         if size(&key, &entry) <= self.budget / 4 {
             self.bytes += size(&key, &entry);
             self.entries.put(key, entry);

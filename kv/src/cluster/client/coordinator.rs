@@ -204,7 +204,9 @@ impl Client {
                 }
             }
         };
-        self.with_cache(|cache| proposal.writes.iter().for_each(|write| cache.remove(&write.key)));
+        self.with_cache(|cache| {
+            proposal.writes.iter().for_each(|write| cache.overwrite(write, outcome.as_ref().ok().copied()))
+        });
         outcome
     }
 
