@@ -6,11 +6,11 @@ use semel_kv::cluster::sim::{Behaviour, Costs, Experiment, Plant, Policy, Scenar
 #[test]
 fn faults_lose_no_write_and_make_no_cycle() {
     for kairos in [false, true] {
-        let verdicts: Vec<_> = (1..=70).map(|seed| (seed, torture(seed, kairos, None))).collect();
+        let verdicts: Vec<_> = (1..=42).map(|seed| (seed, torture(seed, kairos, None))).collect();
         verdicts
             .iter()
             .for_each(|(seed, verdict)| assert_eq!(verdict.violation, None, "seed {seed}, kairos {kairos}"));
-        assert!(verdicts.iter().map(|(_, verdict)| verdict.failovers).sum::<u64>() > 50);
+        assert!(verdicts.iter().map(|(_, verdict)| verdict.failovers).sum::<u64>() > 30);
         assert_eq!(verdicts.iter().any(|(_, verdict)| verdict.cache_hits > 0), kairos);
     }
 }

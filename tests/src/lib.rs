@@ -3,11 +3,11 @@
 #![cfg(test)]
 
 mod backups;
+mod block_devices;
 mod cli;
 mod clients;
 mod cluster;
 mod crashes;
-mod devices;
 mod differential;
 mod harness;
 mod limits;

@@ -204,7 +204,7 @@ impl Skimpy {
         let generation = (buckets.get(plan.id).generation + 1) % 16;
         if plan.purpose == Purpose::Split {
             let len = buckets.len();
-            debug_assert_eq!(Buckets::parent(len), plan.id);
+            assert_eq!(Buckets::parent(len), plan.id);
             ids.push(BucketId(len));
             buckets.grow_to(len + 1);
         }

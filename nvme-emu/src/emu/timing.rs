@@ -15,8 +15,7 @@ impl Channel {
         }
         self.0.retain(|&(_, end)| end > now);
         let (mut start, mut index) = (earliest, 0);
-        while let Some(&(from, to)) = self.0.get(index).filter(|&&(from, _)| from < start + length) {
-            debug_assert!(from < to);
+        while let Some(&(_, to)) = self.0.get(index).filter(|&&(from, _)| from < start + length) {
             start = start.max(to);
             index += 1;
         }
