@@ -1,14 +1,17 @@
 //! The FTLs and the library, beside the device and three other engines.
+//!
+//! Only two stores are on the disk at a time, and both are read through before their turns. A virtual disk has a
+//! cache of its own, and a store that had fallen out of it would lose for that alone.
 
 use std::path::Path;
 
 use semel_ftl::FtlKind;
 
+use crate::Args;
 use crate::scores::Target::{AtLeast, AtMost, Open};
 use crate::scores::{CPU, MEAN, RATE, Scores, TAIL, WRITTEN};
-use crate::sides::{Engine, Fio, Fjall, Library, Redb, RocksDb, Side, Threads, UNTIL_GC};
+use crate::sides::{Engine, Fio, Fjall, Library, Redb, RocksDb, Side, Threads, UNTIL_GC, read_through};
 use crate::work::{Choice, Work};
-use crate::{Args, image_bytes};
 
 const GETS: &str = "Uniform gets, 128 in flight";
 const ONE_GET: &str = "One get at a time";
@@ -19,73 +22,138 @@ const MIXED: &str = "Half gets, half puts, Zipf 0.99";
 const OVERWRITE: &str = "Overwriting all three times";
 const SKEWED: &str = "Zipf 0.99 gets";
 
+struct Contest<'a> {
+    args: &'a Args,
+    folder: &'a Path,
+    scores: &'a mut Scores,
+}
+
+impl Contest<'_> {
+    fn work(&self, name: &str) -> Work {
+        let time = self.args.turn;
+        match name {
+            GETS => Work::new(128, 100, time),
+            ONE_GET => Work::new(1, 100, time / 2),
+            PUTS => Work::new(128, 0, time),
+            BATCHES => Work { batch: 128, ..Work::new(1, 0, time / 2) },
+            ONE_PUT => Work::new(1, 0, time / 2),
+            _ => Work { choice: Choice::Zipf, ..Work::new(128, if name == MIXED { 50 } else { 100 }, time) },
+        }
+    }
+
+    /// All the rounds of one kind of work.
+    fn play(&mut self, name: &'static str, sides: &mut [&mut dyn Side]) -> anyhow::Result<()> {
+        let work = self.work(name);
+        // The caches fill first. Lone puts leave nearly empty segments, and until GC gets to those it is still
+        // paying for the work before.
+        if [SKEWED, ONE_PUT].contains(&name) {
+            (0..2).try_for_each(|seed| {
+                sides.iter_mut().try_for_each(|side| side.run(Work { seed, ..work }).map(drop))
+            })?;
+        }
+        (0..self.args.rounds).try_for_each(|round| self.scores.round(round, name, work, sides))
+    }
+
+    fn remove(&self, name: &str) -> std::io::Result<()> {
+        let path = self.folder.join(name);
+        if path.is_dir() { std::fs::remove_dir_all(path) } else { std::fs::remove_file(path) }
+    }
+
+    fn mftl_and_skimpy(&mut self) -> anyhow::Result<Engine> {
+        let make = |name, kind| {
+            let mut engine = Engine::new(name, &self.folder.join(name), kind, self.args.keys)?;
+            engine.load(self.args.keys, 0.0).and_then(|()| engine.settle()).map(|()| engine)
+        };
+        let (mut skimpy, mut mftl) = (make("SkimpyFTL", FtlKind::Skimpy)?, make("MFTL", FtlKind::Mftl)?);
+        read_through(self.folder)?;
+        self.play(SKEWED, &mut [&mut mftl, &mut skimpy])?;
+        self.scores.compare(SKEWED, ["SkimpyFTL", "MFTL"], RATE, AtLeast(0.85));
+        self.scores.close(&[&mftl, &skimpy]);
+        drop(skimpy);
+        self.remove("SkimpyFTL")?;
+        Ok(mftl)
+    }
+
+    fn mftl_and_rocksdb(&mut self, mut mftl: Engine) -> anyhow::Result<Threads<RocksDb>> {
+        let keys = self.args.keys;
+        let mut rocksdb =
+            Threads::new(RocksDb::open(&self.folder.join("rocksdb"), &self.args.rocksdb)?, keys);
+        rocksdb.load(keys, 0.0)?;
+        self.scores.round(
+            0,
+            OVERWRITE,
+            Work::bulk(Choice::Uniform, 3 * keys),
+            &mut [&mut rocksdb, &mut mftl],
+        )?;
+        mftl.require_gc()?;
+        let fio = &mut Fio::new(&self.folder.join("MFTL"))?;
+        read_through(self.folder)?;
+        rocksdb.tune_gets()?;
+        for name in [GETS, ONE_GET] {
+            self.play(name, &mut [fio, &mut mftl, &mut rocksdb])?;
+        }
+        for name in [MIXED, PUTS] {
+            self.play(name, &mut [&mut mftl, &mut rocksdb])?;
+        }
+        self.play(ONE_PUT, &mut [fio, &mut mftl])?;
+        for (work, peer, metric, target) in [
+            (GETS, "fio", RATE, AtLeast(0.9)),
+            (GETS, "RocksDB", RATE, AtLeast(1.3)),
+            (GETS, "RocksDB", CPU, AtMost(1.0 / 3.0)),
+            (ONE_GET, "fio", MEAN, AtMost(1.15)),
+            (PUTS, "RocksDB", RATE, AtLeast(5.0)),
+            (ONE_PUT, "fio", RATE, AtLeast(0.8)),
+            (MIXED, "RocksDB", RATE, AtLeast(3.0)),
+            (MIXED, "RocksDB", TAIL, AtMost(1.0)),
+            (OVERWRITE, "RocksDB", WRITTEN, AtMost(0.5)),
+        ] {
+            self.scores.compare(work, ["MFTL", peer], metric, target);
+        }
+        self.scores.close(&[fio, &rocksdb]);
+        drop(mftl);
+        self.remove("MFTL")?;
+        Ok(rocksdb)
+    }
+
+    fn library_and(
+        &mut self,
+        library: &mut Library,
+        peer: &mut dyn Side,
+        names: &[&'static str],
+    ) -> anyhow::Result<()> {
+        for &name in names {
+            self.play(name, &mut [library, peer])?;
+            let target = if name == PUTS && peer.name() != "RocksDB" { AtLeast(1.0) } else { Open };
+            self.scores.compare(name, ["library", peer.name()], RATE, target);
+        }
+        self.scores.close(&[library, peer]);
+        Ok(())
+    }
+
+    fn library_and_crate<S: crate::sides::Blocking>(
+        &mut self,
+        library: &mut Library,
+        store: S,
+    ) -> anyhow::Result<()> {
+        let mut peer = Threads::new(store, self.args.keys);
+        peer.load(self.args.keys, 0.0)?;
+        read_through(self.folder)?;
+        peer.tune_gets()?;
+        self.library_and(library, &mut peer, &[GETS, PUTS, BATCHES])?;
+        drop(peer);
+        Ok(self.remove(S::NAME)?)
+    }
+}
+
 pub(crate) fn run(args: &Args, folder: &Path, scores: &mut Scores) -> anyhow::Result<()> {
-    let (keys, time) = (args.keys, args.turn);
-    let fio = &mut Fio::new(&folder.join("fio"), image_bytes(keys))?;
-    let mftl = &mut Engine::new("MFTL", &folder.join("mftl"), FtlKind::Mftl, keys)?;
-    let skimpy = &mut Engine::new("SkimpyFTL", &folder.join("skimpy"), FtlKind::Skimpy, keys)?;
-    let library = &mut Library::new(&folder.join("library"), keys)?;
-    let rocksdb = &mut Threads::new(RocksDb::open(&folder.join("rocksdb"), &args.rocksdb)?, keys);
-    let fjall = &mut Threads::new(Fjall::open(&folder.join("fjall"))?, keys);
-    let redb = &mut Threads::new(Redb::open(&folder.join("redb"))?, keys);
-    let others: [&mut dyn Side; 5] = [mftl, skimpy, rocksdb, fjall, redb];
-    others.into_iter().try_for_each(|side| side.load(keys, 0.0))?;
-    library.load(keys, UNTIL_GC)?;
-    skimpy.settle()?;
-    scores.round(0, OVERWRITE, Work::bulk(Choice::Uniform, 3 * keys), &mut [mftl, rocksdb])?;
-    mftl.require_gc()?;
-    rocksdb.tune_gets().and_then(|()| fjall.tune_gets()).and_then(|()| redb.tune_gets())?;
-    let zipf = |get_percent| Work { choice: Choice::Zipf, ..Work::new(128, get_percent, time) };
-    for round in 0..args.rounds {
-        scores.round(
-            round,
-            GETS,
-            Work::new(128, 100, time),
-            &mut [fio, mftl, library, rocksdb, fjall, redb],
-        )?;
-        scores.round(round, ONE_GET, Work::new(1, 100, time / 2), &mut [fio, mftl, library, rocksdb])?;
-        // The caches fill first.
-        mftl.run(Work { seed: 7000 + round, ..zipf(100) })
-            .and_then(|_| skimpy.run(Work { seed: 7000 + round, ..zipf(100) }))?;
-        scores.round(round, SKEWED, zipf(100), &mut [mftl, skimpy])?;
-        scores.round(round, MIXED, zipf(50), &mut [mftl, library, rocksdb])?;
-        scores.round(round, PUTS, Work::new(128, 0, time), &mut [mftl, library, rocksdb, fjall, redb])?;
-        scores.round(
-            round,
-            BATCHES,
-            Work { batch: 128, ..Work::new(1, 0, time) },
-            &mut [library, rocksdb, fjall, redb],
-        )?;
-        // Lone puts leave nearly empty segments. Until GC gets to those, it is still paying for the work before.
-        mftl.run(Work::new(1, 0, time / 2)).and_then(|_| library.run(Work::new(1, 0, time / 2)))?;
-        scores.round(round, ONE_PUT, Work::new(1, 0, time / 2), &mut [fio, mftl, library, rocksdb])?;
-    }
-    scores.note_settings(&[fio, mftl, skimpy, library, rocksdb, fjall, redb]);
-    for (work, sides, metric, target) in [
-        (GETS, ["MFTL", "fio"], RATE, AtLeast(0.9)),
-        (GETS, ["MFTL", "RocksDB"], RATE, AtLeast(1.3)),
-        (GETS, ["MFTL", "RocksDB"], CPU, AtMost(1.0 / 3.0)),
-        (GETS, ["library", "RocksDB"], RATE, Open),
-        (GETS, ["library", "fjall"], RATE, Open),
-        (GETS, ["library", "redb"], RATE, Open),
-        (ONE_GET, ["MFTL", "fio"], MEAN, AtMost(1.15)),
-        (ONE_GET, ["library", "RocksDB"], MEAN, Open),
-        (PUTS, ["MFTL", "RocksDB"], RATE, AtLeast(5.0)),
-        (PUTS, ["library", "RocksDB"], RATE, Open),
-        (PUTS, ["library", "fjall"], RATE, AtLeast(1.0)),
-        (PUTS, ["library", "redb"], RATE, AtLeast(1.0)),
-        (BATCHES, ["library", "RocksDB"], RATE, Open),
-        (BATCHES, ["library", "fjall"], RATE, Open),
-        (BATCHES, ["library", "redb"], RATE, Open),
-        (ONE_PUT, ["MFTL", "fio"], RATE, AtLeast(0.8)),
-        (ONE_PUT, ["library", "RocksDB"], RATE, Open),
-        (MIXED, ["MFTL", "RocksDB"], RATE, AtLeast(3.0)),
-        (MIXED, ["MFTL", "RocksDB"], TAIL, AtMost(1.0)),
-        (MIXED, ["library", "RocksDB"], RATE, Open),
-        (OVERWRITE, ["MFTL", "RocksDB"], WRITTEN, AtMost(0.5)),
-        (SKEWED, ["SkimpyFTL", "MFTL"], RATE, AtLeast(0.85)),
-    ] {
-        scores.compare(work, sides, metric, target);
-    }
-    Ok(())
+    let mut contest = Contest { args, folder, scores };
+    let mut rocksdb = contest.mftl_and_skimpy().and_then(|mftl| contest.mftl_and_rocksdb(mftl))?;
+    let mut library = Library::new(&folder.join("library"), args.keys)?;
+    library.load(args.keys, UNTIL_GC)?;
+    read_through(folder)?;
+    contest.library_and(&mut library, &mut rocksdb, &[GETS, ONE_GET, MIXED, PUTS, BATCHES, ONE_PUT])?;
+    drop(rocksdb);
+    contest.remove("rocksdb")?;
+    contest.library_and_crate(&mut library, Fjall::open(&folder.join("fjall"))?)?;
+    contest.library_and_crate(&mut library, Redb::open(&folder.join("redb"))?)
 }

@@ -8,7 +8,7 @@ use semel_ftl::FtlKind;
 
 use crate::ledger::Ledger;
 use crate::scores::{RATE, Scores, Target};
-use crate::sides::{Engine, Server, Side, UNTIL_GC};
+use crate::sides::{Engine, Fio, Server, Side, UNTIL_GC, read_through};
 use crate::work::Work;
 use crate::{Args, image_bytes};
 
@@ -39,12 +39,20 @@ pub(crate) fn run(args: &Args, folder: &Path, scores: &mut Scores) -> anyhow::Re
         engine.load(*keys, UNTIL_GC).and_then(|()| engine.require_gc()).map(|()| engine)
     };
     let (mut large, mut small) = (make(0)?, make(1)?);
+    read_through(&sizes[1].0)?;
     for (round, (name, get_percent)) in (0..args.rounds).flat_map(|round| RUNS.map(|run| (round, run))) {
         scores.round(round, name, Work::new(128, get_percent, args.turn), &mut [&mut large, &mut small])?;
     }
-    scores.note_settings(&[&large, &small]);
-    drop((large, small));
     RUNS.into_iter().for_each(|(name, _)| scores.compare(name, SIDES, RATE, Target::AtLeast(0.8)));
+    scores.close(&[&large, &small]);
+    // The disk itself may be slower over the larger range.
+    let mut fio = Fio::new(&sizes[0].0)?;
+    for round in 0..args.rounds {
+        scores.round(round, RUNS[0].0, Work::new(128, 100, args.turn), &mut [&mut large, &mut fio])?;
+    }
+    scores.compare(RUNS[0].0, [SIDES[0], "fio"], RATE, Target::Open);
+    scores.close(&[]);
+    drop((large, small));
     let [large, small] = sizes.map(|(image, keys)| restart(&image, keys, args.rounds));
     let units = [
         ("seconds", Target::AtMost(10.0)),

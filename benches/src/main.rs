@@ -44,7 +44,7 @@ struct Args {
     /// The length of each turn
     #[arg(long, value_name = "DURATION", default_value = "2s", value_parser = semel_nvme_emu::text::parse_duration)]
     turn: Duration,
-    /// A folder on the disk to measure. It needs 9 times the size of the data, or 17 for `growth`
+    /// A folder on the disk to measure. It needs 5 times the size of the data, or 17 for `growth`
     #[arg(long, default_value = "target")]
     dir: PathBuf,
     /// More options for RocksDB, such as `max_background_jobs=4;enable_pipelined_write=true`
@@ -70,7 +70,7 @@ fn image_bytes(keys: u64) -> u64 {
 }
 
 fn main() -> anyhow::Result<()> {
-    let (args, mut scores) = (Args::parse(), Scores::default());
+    let (args, mut scores, mut outcome) = (Args::parse(), Scores::default(), Ok(()));
     ledger::Ledger::prove()?;
     for part in &args.only {
         let folder = tempfile::TempDir::with_prefix_in("peers-", &args.dir)
@@ -80,8 +80,9 @@ fn main() -> anyhow::Result<()> {
             Part::Servers => servers::run,
             Part::Growth => growth::run,
         };
-        run(&args, folder.path(), &mut scores)?;
+        outcome = outcome.and_then(|()| run(&args, folder.path(), &mut scores));
     }
+    // What was measured before a failure is still worth having.
     print!("{}", scores.report());
-    args.plot.as_deref().map_or(Ok(()), |path| plot::draw(&scores, path))
+    outcome.and_then(|()| args.plot.as_deref().map_or(Ok(()), |path| plot::draw(&scores, path)))
 }

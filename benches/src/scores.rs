@@ -51,6 +51,7 @@ pub(crate) struct Comparison {
 pub(crate) struct Scores {
     /// The work, the side, and a sample from each round.
     samples: Vec<(&'static str, &'static str, Vec<Sample>)>,
+    closed: Vec<(&'static str, &'static str, Vec<Sample>)>,
     settings: Vec<String>,
     pub(crate) comparisons: Vec<Comparison>,
 }
@@ -89,8 +90,14 @@ impl Scores {
         Ok(())
     }
 
-    pub(crate) fn note_settings(&mut self, sides: &[&dyn Side]) {
-        self.settings.extend(sides.iter().map(|side| format!("- {}: {}\n", side.name(), side.settings())));
+    /// Ends a contest: notes the settings of `sides`, and keeps its samples out of later comparisons.
+    pub(crate) fn close(&mut self, sides: &[&dyn Side]) {
+        for line in sides.iter().map(|side| format!("- {}: {}\n", side.name(), side.settings())) {
+            if !self.settings.contains(&line) {
+                self.settings.push(line);
+            }
+        }
+        self.closed.append(&mut self.samples);
     }
 
     fn samples_of(&self, work: &str, side: &str) -> &[Sample] {
@@ -141,7 +148,7 @@ impl Scores {
             metrics.map(|metric| metric.name).join(" | "),
             "|---".repeat(7)
         );
-        for (work, side, samples) in &self.samples {
+        for (work, side, samples) in &self.closed {
             let median = |metric: Metric| {
                 Spread::of(samples.iter().filter_map(metric.of))
                     .map(|spread| show(spread.0[1]))

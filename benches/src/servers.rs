@@ -7,7 +7,7 @@ use anyhow::ensure;
 use crate::Args;
 use crate::ledger::Ledger;
 use crate::scores::{RATE, Scores, Target};
-use crate::sides::{Server, Side, UNTIL_GC};
+use crate::sides::{Server, Side, UNTIL_GC, read_through};
 use crate::work::{Choice, End, Work};
 
 const CLIENTS: usize = 50;
@@ -28,9 +28,11 @@ pub(crate) fn run(args: &Args, folder: &Path, scores: &mut Scores) -> anyhow::Re
         server.load(args.keys, share).map(|()| server)
     };
     let skimpy_mib = start("SkimpyFTL server", "skimpy", 0.0)?.resident_mib()?;
+    std::fs::remove_file(folder.join("skimpy"))?;
     let (semel, redis) = (&mut start("server", "mftl", UNTIL_GC)?, &mut Server::redis(folder, args.keys)?);
     ensure!(semel.info("gc_collections")? != "0", "GC has not run on the server");
     redis.load(args.keys, 0.0)?;
+    read_through(folder)?;
     let (mftl_mib, redis_mib) = (semel.resident_mib()?, redis.resident_mib()?);
     for (round, (name, get_percent, batch, _)) in
         (0..args.rounds).flat_map(|round| RUNS.map(|run| (round, run)))
@@ -44,10 +46,10 @@ pub(crate) fn run(args: &Args, folder: &Path, scores: &mut Scores) -> anyhow::Re
         }
         scores.round(round, name, work, &mut [semel, redis])?;
     }
-    scores.note_settings(&[semel, redis]);
     RUNS.into_iter().for_each(|(name, .., target)| {
         scores.compare(name, ["server", "Redis"], RATE, Target::AtLeast(target))
     });
+    scores.close(&[semel, redis]);
     for (name, mib, target) in [
         ("SkimpyFTL server", skimpy_mib, Target::AtMost(1.0 / 15.0)),
         ("MFTL server", mftl_mib, Target::Open),

@@ -9,28 +9,22 @@ use super::Side;
 use crate::work::{End, Sample, Work};
 
 pub(crate) struct Fio {
-    file: PathBuf,
-    size: u64,
+    /// It reads the very blocks that Semel does, and writes a file of its own.
+    image: PathBuf,
+    own: PathBuf,
 }
 
 impl Fio {
-    /// Writes a file of `size` bytes through, as Semel does its image.
-    pub(crate) fn new(file: &Path, size: u64) -> anyhow::Result<Self> {
-        let fio = Self { file: file.into(), size: size >> 20 << 20 };
-        fio.job("--rw=write --bs=1M --end_fsync=1").map(|_| fio)
+    pub(crate) fn new(image: &Path) -> anyhow::Result<Self> {
+        let fio = Self { image: image.into(), own: image.with_extension("fio") };
+        Self::job(&fio.own, "--rw=write --bs=1M --size=64M --end_fsync=1").map(|_| fio)
     }
 
-    fn job(&self, flags: &str) -> anyhow::Result<serde_json::Value> {
+    fn job(file: &Path, flags: &str) -> anyhow::Result<serde_json::Value> {
         let mut command = Command::new("fio");
-        command.args([
-            "--name=job",
-            "--direct=1",
-            "--output-format=json",
-            &format!("--size={}", self.size),
-            "--filename",
-        ]);
+        command.args(["--name=job", "--direct=1", "--output-format=json", "--filename"]);
         let output = command
-            .arg(&self.file)
+            .arg(file)
             .args(flags.split(' '))
             .output()
             .context("cannot run fio; `benches/run` installs it")?;
@@ -45,7 +39,7 @@ impl Side for Fio {
     }
 
     fn settings(&self) -> String {
-        "4 KiB, direct; random reads through io_uring; writes in order, each a `pwrite` and an `fdatasync`"
+        "4 KiB, direct; random reads of Semel's image through io_uring; writes in order, each a `pwrite` and an `fdatasync`"
             .into()
     }
 
@@ -55,13 +49,14 @@ impl Side for Fio {
             100 => (
                 "read",
                 format!(
-                    "--rw=randread --ioengine=io_uring --iodepth={} --norandommap --randseed={}",
+                    "--readonly --rw=randread --ioengine=io_uring --iodepth={} --norandommap --randseed={}",
                     work.clients, work.seed
                 ),
             ),
             _ => ("write", "--rw=write --ioengine=psync --fdatasync=1".into()),
         };
-        let job = self.job(&format!("{flags} --bs=4k --time_based --runtime={}ms", time.as_millis()))?;
+        let file = if way == "read" { &self.image } else { &self.own };
+        let job = Self::job(file, &format!("{flags} --bs=4k --time_based --runtime={}ms", time.as_millis()))?;
         let per_sec = job[way]["iops"].as_f64().context("fio gave no rate")?;
         Ok(Sample {
             per_sec,
