@@ -143,14 +143,15 @@ fn lease_model(seed: u64) -> (Plot, f64) {
 
 pub(super) fn run(args: &Args, has_report: bool, seed: u64) -> anyhow::Result<Report> {
     if args.live {
-        let runs = [("none", 0.99), ("lease", 0.99), ("bounded", 0.99), ("none", 0.0), ("lease", 0.0)];
-        return super::live::run(
-            &runs,
-            Mix::Ycsb(90, 0.99, 0.75, true),
-            100_000,
-            args.seconds.max(3.0),
-            seed,
-        );
+        let runs = [
+            ("none", 0.99),
+            ("lease", 0.99),
+            ("none", 0.99),
+            ("bounded", 0.99),
+            ("none", 0.0),
+            ("lease", 0.0),
+        ];
+        return super::live::run(&runs, Mix::Ycsb(90, 0.99, 0.75, true), 100_000, args.seconds, seed);
     }
     let points: Vec<_> = setups(args.figures || has_report)
         .into_iter()

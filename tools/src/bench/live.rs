@@ -20,9 +20,8 @@ use crate::cluster::local::LocalCluster;
 const SHAPE: (usize, usize) = (3, 3);
 const IN_FLIGHT: u64 = 32;
 const VALUE_BYTES: usize = 1024;
-/// The variants take turns this many times, forwards and backwards, so that a drift in the machine's speed falls on
-/// all alike.
-const ROUNDS: usize = 4;
+/// Two variants take this many short turns each, so that changes in the machine's speed fall on both alike.
+const ROUNDS: u64 = 20;
 
 #[derive(Default, Clone, Copy)]
 struct Tally {
@@ -31,6 +30,10 @@ struct Tally {
     latency: Duration,
     seconds: f64,
     server_reads: u64,
+}
+
+fn is_cached(variant: &str) -> bool {
+    matches!(variant, "lease" | "bounded")
 }
 
 fn server_reads(cluster: &LocalCluster) -> anyhow::Result<u64> {
@@ -89,7 +92,7 @@ async fn drive(
     Ok(Tally { seconds: start.elapsed().as_secs_f64(), ..tally.get() })
 }
 
-/// Runs each variant at its Zipf exponent, where 0 makes all of `mix` uniform.
+/// Runs the variants two by two, each at its Zipf exponent, where 0 makes all of `mix` uniform. A turn takes `seconds`.
 pub(super) fn run(
     runs: &[(&str, f64)],
     mix: Mix,
@@ -99,12 +102,8 @@ pub(super) fn run(
 ) -> anyhow::Result<Report> {
     let cluster = LocalCluster::start(SHAPE, 0, &["--device", "file", "--size", "256MiB"])?;
     let connect = async |variant| {
-        AsyncDb::connect(Cluster::new(&cluster.etcd).cache(if matches!(variant, "lease" | "bounded") {
-            32 << 20
-        } else {
-            0
-        }))
-        .await
+        AsyncDb::connect(Cluster::new(&cluster.etcd).cache(if is_cached(variant) { 32 << 20 } else { 0 }))
+            .await
     };
     let mut totals = vec![Tally::default(); runs.len()];
     futures_executor::block_on(async {
@@ -115,21 +114,21 @@ pub(super) fn run(
                 .for_each(|key| _ = batch.put(key_bytes(key), value(key, 0, VALUE_BYTES)));
             clients[0].write(batch).await?;
         }
-        for (round, place) in (0..ROUNDS).flat_map(|round| (0..runs.len()).map(move |place| (round, place))) {
-            let index = if round % 2 == 0 { place } else { runs.len() - 1 - place };
-            let (variant, zipf) = runs[index];
-            let (load, seed) = (
-                (if zipf == 0.0 { Mix::Ycsb(90, 0.0, 0.0, true) } else { mix }, keys),
-                seed << 8 | (round as u64) << 1,
-            );
-            drive(&clients[index], variant, load, seconds / 2.0, seed | 1).await?;
+        let pairs = (0..runs.len()).step_by(2).map(|first| first..runs.len().min(first + 2));
+        let turns = pairs.flat_map(|pair| {
+            (0..ROUNDS).flat_map(move |round| pair.clone().map(move |index| (round, index)))
+        });
+        for (round, index) in turns {
+            let ((variant, zipf), seed) = (runs[index], seed << 8 | round << 1);
+            let load = (if zipf == 0.0 { Mix::Ycsb(90, 0.0, 0.0, true) } else { mix }, keys);
+            // A cache has gone stale during the other's turn, so it runs unmeasured first.
+            if round == 0 || is_cached(variant) {
+                let warm_up = if round == 0 { 4.0 * seconds } else { seconds };
+                drive(&clients[index], variant, load, warm_up, seed | 1).await?;
+            }
             let before = server_reads(&cluster)?;
             let (tally, total) =
                 (drive(&clients[index], variant, load, seconds, seed).await?, &mut totals[index]);
-            ensure!(
-                Cluster::new(&cluster.etcd).status()?.shards.iter().all(|shard| shard.epoch == 1),
-                "a shard failed over during the run"
-            );
             (total.commits, total.attempts, total.latency) = (
                 total.commits + tally.commits,
                 total.attempts + tally.attempts,
@@ -138,8 +137,12 @@ pub(super) fn run(
             (total.seconds, total.server_reads) =
                 (total.seconds + tally.seconds, total.server_reads + server_reads(&cluster)? - before);
         }
-        Ok(())
+        anyhow::Ok(())
     })?;
+    ensure!(
+        Cluster::new(&cluster.etcd).status()?.shards.iter().all(|shard| shard.epoch == 1),
+        "a shard failed over during the run"
+    );
     let result = |(&(variant, zipf), tally): (&(&str, f64), &Tally)| -> Value {
         let commits = tally.commits as f64;
         json!({

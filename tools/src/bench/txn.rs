@@ -326,7 +326,7 @@ pub(super) fn run(args: &Args, seed: u64) -> anyhow::Result<Report> {
                 &[("milana", 0.5)],
                 Mix::Retwis(75, 0.5),
                 args.keys.min(50_000),
-                args.seconds.max(3.0),
+                args.seconds,
                 seed,
             );
         }
