@@ -190,6 +190,7 @@ impl Index for Mftl {
 
     fn finish_replay(&self, Superseded(mut superseded): Superseded) {
         let versions = &mut *self.versions.borrow_mut();
+        versions.table.finish_recovery();
         superseded.sort_unstable_by_key(|(id, mapping)| (*id, mapping.slot.version));
         superseded.dedup_by_key(|(id, mapping)| (*id, mapping.slot.version));
         let successor = |index: usize| match superseded.get(index + 1) {

@@ -13,7 +13,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::prefixes::{Prefixes, StoredKey};
-use super::row_table::{RowTable, TABLES};
+use super::row_table::{Displaced, RowTable, TABLES};
 use super::slot::{SLOT_BITS, Slot};
 use crate::checkpoint::{Loader, Saver};
 use crate::engine::WARM_KEYS;
@@ -78,6 +78,9 @@ pub(super) struct MappingTable {
     clients: Vec<u32>,
     many_copies: HashMap<RowId, u64>,
     vacant: Vec<u32>,
+    /// The low bits of each row's hash, while a recovery fills the table. It moves each row several times, and these
+    /// spare it putting the key together and hashing that.
+    recovery_hashes: Option<Vec<u32>>,
 }
 
 impl MappingTable {
@@ -90,7 +93,12 @@ impl MappingTable {
             clients: Vec::new(),
             many_copies: HashMap::new(),
             vacant: Vec::new(),
+            recovery_hashes: Some(Vec::new()),
         }
+    }
+
+    pub(super) fn finish_recovery(&mut self) {
+        self.recovery_hashes = None;
     }
 
     pub(super) fn hash(&self, key: &[u8]) -> KeyHash {
@@ -148,6 +156,10 @@ impl MappingTable {
     pub(super) fn insert(&mut self, key: &[u8], hash: KeyHash) -> RowId {
         let row = Row { time: 0, word: 1 << SLOT_BITS, key: self.prefixes.insert(key) };
         let id = self.occupy(row);
+        if let Some(hashes) = &mut self.recovery_hashes {
+            hashes.resize(self.rows.len(), 0);
+            hashes[id.index()] = hash.0 as u32;
+        }
         if self.tables[hash.table()].is_full() {
             self.grow(hash.table());
         }
@@ -171,16 +183,26 @@ impl MappingTable {
 
     fn grow(&mut self, table: usize) {
         let moved = self.tables[table].grow();
+        let Some(hashes) = &self.recovery_hashes else { return self.insert_again(table, &moved) };
+        for (index, displaced) in moved.iter().enumerate() {
+            if let Some(ahead) = moved.get(index + WARM_KEYS) {
+                prefetch(&hashes[ahead.row as usize]);
+            }
+            self.tables[table].insert(displaced.hash(hashes[displaced.row as usize]), displaced.row);
+        }
+    }
+
+    fn insert_again(&mut self, table: usize, moved: &[Displaced]) {
         let warms_prefixes = !self.prefixes.are_few();
-        for (index, &id) in moved.iter().enumerate() {
-            if let Some(&ahead) = moved.get(index + WARM_KEYS) {
-                prefetch(&self.rows[ahead as usize]);
+        for (index, displaced) in moved.iter().enumerate() {
+            if let Some(ahead) = moved.get(index + WARM_KEYS) {
+                prefetch(&self.rows[ahead.row as usize]);
             }
-            if warms_prefixes && let Some(&ahead) = moved.get(index + WARM_KEYS / 2) {
-                self.prefixes.warm(self.rows[ahead as usize].key);
+            if warms_prefixes && let Some(ahead) = moved.get(index + WARM_KEYS / 2) {
+                self.prefixes.warm(self.rows[ahead.row as usize].key);
             }
-            let hash = self.hash(&self.key(RowId(id)));
-            self.tables[table].insert(hash.0, id);
+            let hash = self.hash(&self.key(RowId(displaced.row)));
+            self.tables[table].insert(hash.0, displaced.row);
         }
     }
 
@@ -274,6 +296,7 @@ impl MappingTable {
             clients: loader.take_table()?,
             many_copies: loader.take::<Vec<_>>()?.into_iter().collect(),
             vacant: loader.take_table()?,
+            recovery_hashes: None,
         })
     }
 }
@@ -284,7 +307,11 @@ mod tests {
 
     fn table_of(keys: impl Iterator<Item = Vec<u8>>) -> MappingTable {
         let mut table = MappingTable::new(1);
-        for key in keys {
+        for (number, key) in keys.enumerate() {
+            // So the tables grow in both ways.
+            if number == 100_000 {
+                table.finish_recovery();
+            }
             table.insert(&key, table.hash(&key));
         }
         table

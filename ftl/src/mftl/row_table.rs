@@ -49,6 +49,20 @@ fn tag_of(hash: u64) -> u8 {
     ((hash >> 56) as u8).max(1)
 }
 
+/// A row that a table held before it grew.
+#[derive(Clone, Copy)]
+pub(super) struct Displaced {
+    pub(super) row: u32,
+    tag: u8,
+}
+
+impl Displaced {
+    /// All of its hash that a table uses, given the lowest 32 bits.
+    pub(super) fn hash(self, low_bits: u32) -> u64 {
+        u64::from(self.tag) << 56 | u64::from(low_bits)
+    }
+}
+
 pub(super) struct RowTable {
     buckets: Box<[Bucket]>,
     len: usize,
@@ -100,12 +114,11 @@ impl RowTable {
     }
 
     /// Enlarges and empties the table, and gives the rows to insert again.
-    pub(super) fn grow(&mut self) -> Vec<u32> {
+    pub(super) fn grow(&mut self) -> Vec<Displaced> {
         let mut rows = Vec::with_capacity(self.len);
         for bucket in &self.buckets {
-            rows.extend(
-                bucket.tags.iter().zip(bucket.rows).filter(|(tag, _)| **tag != 0).map(|(_, row)| row),
-            );
+            let slots = bucket.tags.into_iter().zip(bucket.rows);
+            rows.extend(slots.filter(|&(tag, _)| tag != 0).map(|(tag, row)| Displaced { row, tag }));
         }
         while self.size / TABLES <= self.buckets.len() {
             self.size = self.size * 7 / 5;
@@ -178,8 +191,8 @@ mod tests {
                     table.remove(hash, row);
                 } else {
                     let moved = if table.is_full() { table.grow() } else { Vec::new() };
-                    for row in moved {
-                        table.insert(hashes[row as usize], row);
+                    for displaced in moved {
+                        table.insert(displaced.hash(hashes[displaced.row as usize] as u32), displaced.row);
                     }
                     table.insert(hash, row);
                 }
