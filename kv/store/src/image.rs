@@ -119,6 +119,8 @@ impl ImageSettings {
         settings.mount.checkpoint = self.mount.checkpoint.clone().or_else(|| checkpoint_beside(path));
         let mounted = settings.mount(handle, image).await;
         let ftl = mounted.map_err(|cause| OpenError::Mount { path: path.into(), cause })?;
+        // GC must not move the watermark of a node's image. A store of its own lifts the limit as it opens.
+        ftl.limit_watermark(Timestamp::ZERO);
         if !self.mount.read_only && is_cluster_image(&ftl).await {
             return Err(OpenError::ClusterImage { path: path.into() }.into());
         }

@@ -153,7 +153,9 @@ impl Replica {
     }
 
     pub(crate) async fn recover(handle: &Handle, ftl: Ftl, identity: Identity) -> Result<Rc<Self>> {
+        // The watermark counts as proof of what is stable, so GC must not move it while the records are read.
         let stable = identity.stable.max(ftl.watermark());
+        ftl.limit_watermark(stable);
         let mut records = read_records(&ftl).await?;
         for record in &mut records {
             if record.status == Status::Committed && record.id.time > stable {
