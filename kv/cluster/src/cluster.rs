@@ -20,6 +20,7 @@ use crate::node::Node;
 use crate::protocol::{Failure, Network, Request, Service};
 use crate::recovery::{self, Recovery};
 use crate::replica::{self, Disk};
+use crate::reshape::{self, Reshard, ReshardProgress};
 use crate::router::Router;
 use crate::status::{self, ClusterStatus};
 use crate::tcp::{self, Greeting, Tcp};
@@ -34,6 +35,7 @@ pub struct Cluster {
     cache_bytes: u64,
     validator: Option<SocketAddr>,
     insecure: bool,
+    zone: Option<String>,
     conditions: Conditions,
 }
 
@@ -51,6 +53,7 @@ impl Cluster {
             cache_bytes: 0,
             validator: None,
             insecure: false,
+            zone: None,
             conditions: Conditions::default(),
         }
     }
@@ -80,6 +83,13 @@ impl Cluster {
     #[must_use]
     pub fn insecure(self, insecure: bool) -> Self {
         Self { insecure, ..self }
+    }
+
+    /// The zone of a node that joins: a rack or a site whose nodes may fail together. A shard's replicas are kept in
+    /// different zones where there are nodes for that.
+    #[must_use]
+    pub fn zone(self, zone: impl Into<String>) -> Self {
+        Self { zone: Some(zone.into()), ..self }
     }
 }
 
@@ -160,10 +170,10 @@ impl Cluster {
                 return Ok(());
             }
             let old = etcd.load().await?.ok_or(MapError::Missing)?;
-            if old.shards.len() == shards && old.replicas == replicas {
+            if old.shard_count() == shards && old.replicas == replicas {
                 return Ok(());
             }
-            Err(MapError::OtherShape { shards: old.shards.len(), replicas: old.replicas }.into())
+            Err(MapError::OtherShape { shards: old.shard_count(), replicas: old.replicas }.into())
         })
     }
 
@@ -187,6 +197,28 @@ impl Cluster {
         runtime.block_on(async {
             let link = self.link(&runtime.handle(), etcd, map);
             recovery::recover(&link.router, &*link.etcd).await
+        })
+    }
+
+    /// Changes the number of shards while the cluster serves, and returns when that is done. `report` is told how far
+    /// it has come. The nodes do the work: it goes on if this process ends, and calling this again waits for it.
+    pub fn reshard(&self, reshard: Reshard, report: impl FnMut(&ReshardProgress)) -> Result<()> {
+        let runtime = Runtime::real()?;
+        runtime.block_on(async {
+            let link = self.reach(&runtime.handle()).await?;
+            check_access(&link.router).await?;
+            reshape::reshard(&link.router, reshard, report).await
+        })
+    }
+
+    /// Removes the node that serves Redis clients at `listen`. If it holds a replica, a spare takes its place first.
+    /// The nodes do the work: it goes on if this process ends, and calling this again waits for it.
+    pub fn remove(&self, listen: SocketAddr) -> Result<()> {
+        let runtime = Runtime::real()?;
+        runtime.block_on(async {
+            let link = self.reach(&runtime.handle()).await?;
+            check_access(&link.router).await?;
+            reshape::remove(&link.router, listen).await
         })
     }
 
@@ -270,7 +302,7 @@ pub async fn join(
     };
     let Link { router, tcp, greeting, .. } = cluster.link(handle, etcd, map);
     let addresses = Addresses { peer: peers.address, listen };
-    let node = Node::start(router.clone(), disk, addresses, settings.retain)
+    let node = Node::start(router.clone(), disk, addresses, cluster.zone.clone(), settings.retain)
         .await
         .map_err(|error| Error::Io(format!("{} cannot join: {error}", path.display())))?;
     let service: Rc<dyn Service> = node.clone();

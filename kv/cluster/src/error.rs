@@ -21,18 +21,33 @@ pub(crate) enum ClusterError {
     UnexpectedAnswer,
     #[error("it stopped taking the copy")]
     CopyAbandoned,
+    #[error("it has a write that the shard never took, and will be wiped")]
+    Diverged,
+    #[error("the history that it needs has gone")]
+    HistoryGone,
+    #[error(
+        "collections and databases other than 0 are off until every node of the cluster has been upgraded"
+    )]
+    NotUpgraded,
+    #[error("the move was given up")]
+    MoveAbandoned,
 }
 
 impl From<ClusterError> for Error {
     fn from(error: ClusterError) -> Self {
         let message = error.to_string();
         match error {
-            ClusterError::Backlog { .. } | ClusterError::Contended | ClusterError::PutOff => {
-                Self::Unavailable(message)
-            }
+            ClusterError::Backlog { .. }
+            | ClusterError::Contended
+            | ClusterError::PutOff
+            | ClusterError::NotUpgraded
+            | ClusterError::MoveAbandoned => Self::Unavailable(message),
             ClusterError::Forgotten => Self::InDoubt(message),
             ClusterError::WrongShard | ClusterError::UnreadableMap => Self::Invalid(message),
-            ClusterError::UnexpectedAnswer | ClusterError::CopyAbandoned => Self::Io(message),
+            ClusterError::UnexpectedAnswer
+            | ClusterError::CopyAbandoned
+            | ClusterError::Diverged
+            | ClusterError::HistoryGone => Self::Io(message),
         }
     }
 }

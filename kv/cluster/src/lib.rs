@@ -8,7 +8,8 @@
 //! | `cluster`, `status`, [`recovery`] | Making, joining and surveying a cluster, and rebuilding its map |
 //! | [`map`], `etcd` | Who holds what, and where that is kept |
 //! | [`protocol`], `tcp`, [`router`] | The messages, their transport, and finding a shard's primary |
-//! | [`replica`] | A node's durable state |
+//! | [`reshape`] | Changing the number of shards, and removing a node |
+//! | [`replica`], `holding` | A node's durable state, and a shard's record of its keys |
 //! | [`node`], `clock` | Membership, fencing and failover, and following the others' time |
 //! | `primary` | Reads, validation, replication, catch-up and repair |
 //! | [`client`] | The coordinator and its cache |
@@ -32,6 +33,7 @@ mod cluster;
 mod conditions;
 mod error;
 mod etcd;
+mod holding;
 pub mod map;
 pub mod node;
 mod planted_bug;
@@ -39,6 +41,7 @@ mod primary;
 pub mod protocol;
 pub mod recovery;
 pub mod replica;
+pub mod reshape;
 pub mod router;
 mod status;
 mod tcp;
@@ -49,4 +52,5 @@ pub use cluster::{Cluster, Connected, connect, join, with_conditions};
 pub use conditions::Conditions;
 pub use planted_bug::PlantedBug;
 pub use recovery::Recovery;
+pub use reshape::{Reshard, ReshardProgress};
 pub use status::{ClusterStatus, ShardStatus};

@@ -14,4 +14,6 @@ pub enum PlantedBug {
     TrustCache,
     /// Nodes use whatever map etcd holds, even one older than their own.
     TrustEtcd,
+    /// A shard serves a key that it has given away to a client whose route is stale.
+    StaleRoute,
 }

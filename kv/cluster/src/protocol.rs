@@ -12,17 +12,20 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use semel_ftl::{ClientId, Timestamp, Version, Write};
-use semel_replication::{Epoch, Grant, Record, ShardId, Status, weight};
-use semel_store::keys::{KeyClass, Keyspace};
+use semel_replication::{Epoch, Grant, Record, Routes, ShardId, Status, weight};
+use semel_store::keys::Keyspace;
 use semel_store::value::stored_kind;
 use semel_store::{Error, Found, Listing, Want};
 use semel_txn::{Proposal, Refusal};
 use serde::{Deserialize, Serialize};
 
-use crate::map::{NodeId, Shard};
+use crate::map::{NodeId, PROTOCOL_VERSION, Plan, Shard};
 
 /// The versions that this build speaks.
-pub(crate) const PROTOCOL_VERSIONS: std::ops::RangeInclusive<u32> = 1..=2;
+pub(crate) const PROTOCOL_VERSIONS: std::ops::RangeInclusive<u32> = 1..=PROTOCOL_VERSION;
+
+/// A shard's cursor for a scan fits this many bits. That of a primary of version 1 has eight more.
+pub(crate) const SHARD_CURSOR_BITS: u32 = 40;
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub enum When {
@@ -104,6 +107,43 @@ pub enum ToPrimary {
     },
     /// This member has damage that it cannot repair, and asks to be dropped and copied afresh.
     Replace(NodeId),
+    /// A message about all of the shard's keys, from a sender that knows the shard's moves up to the one at this
+    /// time. Without this, the sender knows of none.
+    Routed(Timestamp, Box<ToPrimary>),
+    /// Asks for a key's versions up to a time at which the shard had it.
+    HistoryUntil(Bytes, usize, Timestamp),
+    /// From the primary of a shard that is giving keys to this one, in the move with this number.
+    Receive(u64, MoveStep),
+    /// Asks how far the shard has come with the plan.
+    Progress,
+}
+
+/// What the source of a move sends to its destination, in this order.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum MoveStep {
+    /// The source follows this plan, knows these routes, and has about this much to send. The answer is `Routes`.
+    Begin { plan: Plan, routes: Rc<Routes>, bytes: u64 },
+    /// The latest values of some keys, to be written after this time. Steps are numbered from 1.
+    Import { number: u64, writes: Vec<Write>, after: Timestamp },
+    /// Prepares the handover. `routes` has the move, whose time is that of `id`.
+    Accept { id: Version, imports: u64, routes: Rc<Routes> },
+}
+
+/// A shard's part in a reshard.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ShardProgress {
+    pub plan: Option<Plan>,
+    pub routes: Rc<Routes>,
+    /// Whether it is in a move, or still has keys that it has given away.
+    pub is_busy: bool,
+    /// About how much of all hashes it has copied in the move that it is making, as a fraction.
+    pub copied_share: f64,
+    /// What this node has sent to other shards since it started.
+    pub keys_moved: u64,
+    /// The shard that has no room for the keys that this one should give it.
+    pub blocked_by: Option<ShardId>,
+    /// How long it must keep the history of the keys that it gave away.
+    pub history_left: Duration,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -138,15 +178,23 @@ pub enum ToReplica {
     TakeOver,
     /// Has the replica save this state of its shard, unless it knows a later one.
     Configure(Shard),
-    /// Asks a spare whether a shard of this size could fit.
+    /// Asks a spare whether a shard of this size could fit. One that has held the shard since epoch `born` answers
+    /// with the time up to which it has every record.
     CheckRoom {
         live_bytes: u64,
+        born: Epoch,
     },
     /// Asks for the version of a key that was in force at a time.
     Fetch {
         key: Bytes,
         at: Timestamp,
     },
+    /// Like `Recruit`, but the spare keeps what it has.
+    Resume(u64),
+    /// Has it drop these records, which the shard never took or has forgotten.
+    Discard(u64, Vec<Version>),
+    /// It has a write that the shard never took, so it can only be wiped.
+    Diverged(u64),
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -188,36 +236,31 @@ impl Request {
     /// The first version of the protocol that has it.
     pub(crate) fn since_version(&self) -> u32 {
         match self {
-            Self::Clock
-            | Self::Map
-            | Self::CheckMap
-            | Self::Notices(_)
-            | Self::Primary(_, ToPrimary::Replace(_)) => 2,
-            Self::Replica {
-                message: ToReplica::Configure(_) | ToReplica::CheckRoom { .. } | ToReplica::Fetch { .. },
-                ..
-            } => 2,
-            _ if self.writes_new_kinds_of_key() => 2,
-            _ => 1,
+            Self::Probe | Self::Witness { .. } | Self::Invalidate(_) => 1,
+            Self::Primary(_, message) => message.since_version(),
+            Self::Replica { message, .. } => message.since_version(),
+            _ => 2,
         }
     }
+}
 
-    /// A node of version 1 would store a collection's nodes, or a later database's keys, and then leave them out of a catch-up.
-    fn writes_new_kinds_of_key(&self) -> bool {
-        let is_new = |write: &Write| {
-            KeyClass::of(&write.key) == KeyClass::Node
-                || Keyspace::of(&write.key).is_some_and(|keyspace| keyspace != Keyspace::FIRST)
-                || write.value.as_deref().and_then(stored_kind).is_some()
-        };
+/// The first version of the protocol whose nodes can keep all of `writes`. One of version 1 would store a collection's
+/// nodes, or a later database's keys, and then leave them out of a catch-up.
+pub(crate) fn version_to_store<'a>(writes: impl IntoIterator<Item = &'a Write>) -> u32 {
+    let is_new = |write: &Write| {
+        Keyspace::of(&write.key) != Some(Keyspace::FIRST)
+            || write.value.as_deref().and_then(stored_kind).is_some()
+    };
+    if writes.into_iter().any(is_new) { 2 } else { 1 }
+}
+
+impl ToReplica {
+    fn since_version(&self) -> u32 {
         match self {
-            Self::Primary(_, ToPrimary::Prepare(prepare)) => prepare.proposal.writes.iter().any(is_new),
-            Self::Replica { message: ToReplica::Append(records), .. } => {
-                records.iter().flat_map(|record| &record.writes).any(is_new)
-            }
-            Self::Replica { message: ToReplica::Copy(_, versions), .. } => {
-                versions.iter().any(|(_, write)| is_new(write))
-            }
-            _ => false,
+            Self::Append(records) => version_to_store(records.iter().flat_map(|record| &record.writes)),
+            Self::Copy(_, versions) => version_to_store(versions.iter().map(|(_, write)| write)),
+            Self::Fence(_) | Self::Heartbeat(_) | Self::Recruit(_) | Self::Copied(..) | Self::TakeOver => 1,
+            _ => 2,
         }
     }
 }
@@ -290,16 +333,42 @@ pub enum Response {
         node: NodeId,
         json: Bytes,
     },
+    /// By these routes the keys are not the shard's, or they are changing hands. To a prepare this is final.
+    Moved(Rc<Routes>),
+    Routes(Rc<Routes>),
+    Progress(ShardProgress),
 }
 
 impl ToPrimary {
+    fn since_version(&self) -> u32 {
+        match self {
+            Self::Prepare(prepare) => version_to_store(&prepare.proposal.writes),
+            Self::Replace(_)
+            | Self::Routed(..)
+            | Self::HistoryUntil(..)
+            | Self::Receive(..)
+            | Self::Progress => 2,
+            _ => 1,
+        }
+    }
+
+    /// The same from a sender that knows `routes`, for a message about all the keys that `shard` had at `at`.
+    pub(crate) fn routed(self, routes: &Routes, shard: ShardId, at: Timestamp) -> Self {
+        match routes.last_move_of(shard, at) {
+            Timestamp::ZERO => self,
+            known => Self::Routed(known, Box::new(self)),
+        }
+    }
+
     /// About the bytes that it carries.
     pub(crate) fn bytes(&self) -> usize {
         match self {
             Self::Prepare(Prepare { proposal, .. }) | Self::Validate(proposal, _) => {
                 weight(&proposal.writes) + 100 * proposal.reads.len()
             }
-            Self::Scan { .. } | Self::History(..) => 16 << 20,
+            Self::Scan { .. } | Self::History(..) | Self::HistoryUntil(..) => 16 << 20,
+            Self::Routed(_, message) => message.bytes(),
+            Self::Receive(_, MoveStep::Import { writes, .. }) => weight(writes),
             _ => 0,
         }
     }

@@ -95,9 +95,10 @@ pub async fn recover(router: &Router, directory: &dyn Directory) -> Result<Recov
         }
         let answered = gather(router, &mut map).await?;
         // A spare that is only down lists itself again when it returns.
-        let members: BTreeSet<_> = map.shards.iter().flat_map(|shard| shard.members.clone()).collect();
+        let members: BTreeSet<_> = map.members().collect();
         map.nodes.retain(|node, _| members.contains(node));
         map.nodes.extend(&answered);
+        map.profiles.retain(|node, _| map.nodes.contains_key(node));
         map.outdated = false;
         if directory.swap(&map).await?.is_some() {
             let silent = map.nodes.iter().filter(|(node, _)| !answered.contains_key(node));

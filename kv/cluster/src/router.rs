@@ -12,7 +12,7 @@ use std::time::Duration;
 use rand::{RngCore, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use semel_ftl::Timestamp;
-use semel_replication::ShardId;
+use semel_replication::{Routes, ShardId};
 use semel_runtime::{Handle, Instant, Signal};
 use semel_store::keys::placement;
 use semel_store::{Error, Result};
@@ -36,6 +36,10 @@ pub struct Router {
     pub(crate) clock: WallClock,
     directory: Rc<dyn Directory>,
     map: RefCell<Rc<Map>>,
+    /// Every move that it has heard of, from the map or from a shard.
+    routes: RefCell<Rc<Routes>>,
+    /// What [`Map::protocol`] gives.
+    protocol: Cell<u32>,
     /// Whether the process holds a replica. Only then does safety rest on its map.
     is_node: Cell<bool>,
     /// Why etcd's map is not in use, and when that was last logged.
@@ -76,6 +80,8 @@ impl Router {
             network,
             clock: WallClock::new(handle),
             directory,
+            routes: Rc::new(map.routes()).into(),
+            protocol: map.protocol().into(),
             map: Rc::new(map).into(),
             is_node: Cell::new(false),
             problem: Cell::new(None),
@@ -111,6 +117,46 @@ impl Router {
         self.map.borrow().clone()
     }
 
+    fn set_map(&self, map: Map) {
+        self.learn_routes(&map.routes());
+        self.protocol.set(map.protocol());
+        self.map.replace(Rc::new(map));
+    }
+
+    /// The version of the peer protocol that the cluster's members agree on.
+    pub(crate) fn protocol(&self) -> u32 {
+        self.protocol.get()
+    }
+
+    /// Every move that it knows. A shard may know better.
+    pub fn routes(&self) -> Rc<Routes> {
+        self.routes.borrow().clone()
+    }
+
+    pub(crate) fn learn_routes(&self, theirs: &Routes) {
+        let own = self.routes();
+        if !own.knows(theirs) {
+            self.routes.replace(Rc::new(own.with(theirs.moves())));
+        }
+    }
+
+    /// Runs `attempt` by the latest routes, and again whenever a shard sends it away with later ones, for which it
+    /// gives `None`. A shard that has nothing to add has been asked about a time before it last retired.
+    pub(crate) async fn by_routes<T>(
+        &self,
+        mut attempt: impl AsyncFnMut(&Routes) -> Result<Option<T>>,
+    ) -> Result<T> {
+        loop {
+            let routes = self.routes();
+            if let Some(answer) = attempt(&routes).await? {
+                return Ok(answer);
+            }
+            if Rc::ptr_eq(&routes, &self.routes()) {
+                return Err(Error::TooOld);
+            }
+        }
+    }
+
     /// The time of day.
     pub fn wall(&self) -> Timestamp {
         self.clock.now()
@@ -124,9 +170,9 @@ impl Router {
         self.rng.borrow_mut().next_u64()
     }
 
-    /// The shard of a stored key.
+    /// The shard of a stored key, as far as it knows.
     pub fn shard_of(&self, key: &[u8]) -> ShardId {
-        ShardId::of(placement(key), self.map.borrow().shards.len())
+        self.routes.borrow().tenure(placement(key), Timestamp::LATEST).shard
     }
 
     /// Has the map loaded again soon, as when someone suspects that it has changed.
@@ -145,7 +191,7 @@ impl Router {
             } else {
                 map.keep_versions_of(&remembered);
             }
-            self.map.replace(Rc::new(map));
+            self.set_map(map);
         }
     }
 
@@ -159,7 +205,7 @@ impl Router {
         if shard != *known.shard(id) {
             let mut map = Map::clone(&known);
             *map.shard_mut(id) = shard;
-            self.map.replace(Rc::new(map));
+            self.set_map(map);
             self.refresh_soon();
         }
         true
@@ -209,7 +255,7 @@ impl Router {
             if self.objects_to_rollback() {
                 return Err(self.report(MapError::Outdated));
             }
-            self.map.replace(Rc::new(map.clone()));
+            self.set_map(map.clone());
         } else if map.revision < known.revision {
             tracing::warn!(
                 "etcd's revisions have gone back, as after a move to a new etcd. Its map has all that this process knows, so that is used; if `semel cluster status` disagrees, run `semel cluster recover`"
@@ -232,7 +278,7 @@ impl Router {
         if is_later && *map != *current && !map.is_behind(&current) {
             let mut map = map.clone();
             map.keep_versions_of(&current);
-            self.map.replace(Rc::new(map));
+            self.set_map(map);
         }
     }
 
@@ -251,7 +297,8 @@ impl Router {
             }
             let known = self.map();
             if let Some(revision) = self.directory.swap(&map).await? {
-                self.adopt(&known, &Map { revision, ..map });
+                map.revision = revision;
+                self.adopt(&known, &map);
                 return Ok(true);
             }
             self.handle.sleep(Duration::from_micros(self.random() % pause_us)).await;
@@ -299,6 +346,13 @@ impl Router {
         map.peer(map.shard(shard).primary?)
     }
 
+    /// Whether a shard has retired, with no sign in the routes that it has been started anew.
+    fn has_retired(&self, shard: ShardId) -> bool {
+        let map = self.map();
+        let last_move = |routes: &Routes| routes.last_move_of(shard, Timestamp::LATEST);
+        map.shard(shard).is_retired() && last_move(&map.routes()) == last_move(&self.routes())
+    }
+
     /// Sends a message whose loss does no harm.
     pub(crate) fn tell(&self, shard: ShardId, message: ToPrimary) {
         if let Some(primary) = self.primary(shard) {
@@ -324,20 +378,33 @@ impl Router {
         let mut last_silent = None;
         loop {
             let primary = self.primary(shard);
+            let may_have_voted = sent && matches!(message, ToPrimary::Prepare(_));
+            if primary.is_none() && !may_have_voted && self.has_retired(shard) {
+                return Ok(Response::Moved(self.routes()));
+            }
             let outcome = match primary {
                 Some(to) => self.call(to, Request::Primary(shard, message.clone()), wait + extra).await,
                 None => Err(Failure::Unsent),
             };
             match outcome {
                 Ok(Response::Busy | Response::Elsewhere) => sent = true,
-                Ok(response) => return Ok(response),
+                Ok(response) => {
+                    if let Response::Moved(routes) | Response::Routes(routes) = &response {
+                        self.learn_routes(routes);
+                    }
+                    return Ok(response);
+                }
                 Err(Failure::Lost) => {
                     sent = true;
                     // An answer that is slow for its size gets longer each time.
                     wait = if last_silent == primary { wait + RESEND / 4 } else { RESEND };
                     last_silent = primary;
                 }
-                Err(Failure::Rejected(why)) if !sent => return Err(Unanswered { sent, why }),
+                Err(Failure::Rejected(why)) if !sent => {
+                    // Something else may be listening where the primary was.
+                    self.refresh_soon();
+                    return Err(Unanswered { sent, why });
+                }
                 Err(Failure::Unsupported) if !sent => {
                     let why = format!(
                         "the primary of shard {} is of a version that cannot do this; upgrade it",

@@ -1,12 +1,13 @@
 //! Who holds what, and what would stand in the way of a failover.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use futures_util::future::join_all;
 use semel_replication::ShardId;
 use serde::Serialize;
 
-use crate::map::{Map, MapError, NodeId};
+use crate::map::{Map, MapError, NodeId, PROTOCOL_VERSION};
 use crate::protocol::{Failure, Request, Response};
 use crate::router::Router;
 use crate::timing::LEASE;
@@ -29,6 +30,18 @@ pub struct ClusterStatus {
     pub alarms: Vec<String>,
     /// What would keep a shard from failing over, each with its remedy.
     pub problems: Vec<String>,
+    /// What leaves the cluster less safe or less able than it could be, each with its remedy. It is ready all the same.
+    pub warnings: Vec<String>,
+    /// Whether keys are still to be moved between shards.
+    pub resharding: bool,
+    /// The shards that a reshard is emptying, or that still answer for the time before it.
+    pub retiring: Vec<ShardStatus>,
+    /// The nodes that are being removed, and still hold a replica.
+    pub leaving: Vec<SocketAddr>,
+    /// The zone of each node that has one.
+    pub zones: BTreeMap<SocketAddr, String>,
+    /// The latest version of the peer protocol that every member speaks.
+    pub protocol: u32,
 }
 
 /// Who holds one shard.
@@ -93,10 +106,32 @@ fn remedy(alarm: &str) -> String {
     )
 }
 
+fn warnings(map: &Map) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for id in map.live_shards() {
+        let members = &map.shard(id).members;
+        let crowded = members.iter().find(|&&member| map.shares_zone(member, members));
+        if let Some(zone) = crowded.and_then(|&member| map.zone_of(member)) {
+            let shard = id.0;
+            warnings.push(format!(
+                "shard {shard} has several replicas in zone {zone}; start a spare in another zone"
+            ));
+        }
+    }
+    for member in map.members().filter(|&member| map.protocol_of(member) < PROTOCOL_VERSION) {
+        if let Some(addresses) = map.nodes.get(&member) {
+            let node = addresses.listen;
+            warnings
+                .push(format!("{node} runs an older version, which keeps newer features off; upgrade it"));
+        }
+    }
+    warnings
+}
+
 pub(crate) async fn survey(router: &Router, alarms: Vec<String>) -> ClusterStatus {
     let map = router.map();
-    let shards = join_all(map.shard_ids().map(|id| shard_status(router, &map, id)));
-    let objections = join_all(map.shard_ids().map(|id| objection(router, &map, id)));
+    let shards = join_all(map.live_shards().map(|id| shard_status(router, &map, id)));
+    let objections = join_all(map.live_shards().map(|id| objection(router, &map, id)));
     let (shards, objections) = futures_util::future::join(shards, objections).await;
     let mut problems: Vec<_> = objections.into_iter().flatten().collect();
     if map.outdated {
@@ -105,8 +140,19 @@ pub(crate) async fn survey(router: &Router, alarms: Vec<String>) -> ClusterStatu
     problems.extend(alarms.iter().map(|alarm| remedy(alarm)));
     problems.sort();
     problems.dedup();
+    let (retiring, shards): (Vec<_>, Vec<_>) =
+        shards.into_iter().partition(|shard| map.is_surplus(ShardId(shard.id)));
+    let is_serving = shards.iter().chain(&retiring).all(|shard| shard.ready);
+    let listen = |node: NodeId| map.nodes.get(&node).map(|addresses| addresses.listen);
+    let zone = |&node: &NodeId| Some((listen(node)?, map.zone_of(node)?.to_owned()));
     ClusterStatus {
-        ready: problems.is_empty() && shards.iter().all(|shard| shard.ready),
+        ready: problems.is_empty() && is_serving,
+        warnings: warnings(&map),
+        resharding: map.routes().surplus(map.shard_count()) > 0,
+        retiring,
+        leaving: map.members().filter(|&member| map.is_leaving(member)).filter_map(listen).collect(),
+        zones: map.nodes.keys().filter_map(zone).collect(),
+        protocol: map.protocol(),
         replicas: map.replicas,
         shards,
         spares: map.spares().map(|(_, addresses)| addresses.listen).collect(),

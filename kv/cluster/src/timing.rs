@@ -33,6 +33,8 @@ pub const MEMORY: Duration = millis(8000);
 /// A client renews its hold on the watermark this often, and the hold lasts this long.
 pub(crate) const HOLD_RENEWAL: Duration = millis(500);
 pub(crate) const HOLD: Duration = millis(5000);
+/// The end of a move holds up writes of its keys for at most this long.
+pub(crate) const FENCE: Duration = millis(500);
 /// A validator's lease.
 pub(crate) const VALIDATOR_LEASE: Duration = millis(450);
 

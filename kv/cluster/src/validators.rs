@@ -5,8 +5,10 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 
 use futures_util::future::{LocalBoxFuture, join_all};
+use semel_ftl::Timestamp;
 use semel_replication::{ShardId, ShardedValidator};
 use semel_store::Result;
+use semel_store::keys::placement;
 use semel_store::limits::{MAX_SKEW, in_the_future};
 
 use crate::map::{Map, NodeId};
@@ -60,8 +62,7 @@ impl ValidatorHost {
         }
         let generation = map.validators.generation;
         if current.as_ref().is_none_or(|term| term.generation != generation) {
-            *current =
-                Some(Term { generation, validator: ShardedValidator::new(map.shards.len(), VALIDATOR_KEYS) });
+            *current = Some(Term { generation, validator: ShardedValidator::new(VALIDATOR_KEYS) });
         }
         Some(generation)
     }
@@ -69,10 +70,16 @@ impl ValidatorHost {
     /// Asks a shard's primary for a lease. False if none comes that it can use.
     async fn renew_lease(&self, shard: ShardId, generation: u64) -> bool {
         let Some(primary) = self.router.map().shard(shard).primary else { return false };
-        let request = Request::Primary(shard, ToPrimary::LeaseValidator { generation, validator: self.id });
-        let Ok(Response::Granted(grant)) = self.router.call_node(primary, request, VALIDATOR_LEASE / 3).await
-        else {
-            return false;
+        let message = ToPrimary::LeaseValidator { generation, validator: self.id };
+        let request =
+            Request::Primary(shard, message.routed(&self.router.routes(), shard, Timestamp::LATEST));
+        let grant = match self.router.call_node(primary, request, VALIDATOR_LEASE / 3).await {
+            Ok(Response::Granted(grant)) => grant,
+            Ok(Response::Moved(routes)) => {
+                self.router.learn_routes(&routes);
+                return false;
+            }
+            _ => return false,
         };
         match &mut *self.current.borrow_mut() {
             Some(term) if term.generation == generation => {
@@ -90,7 +97,8 @@ impl ValidatorHost {
         loop {
             let next = router.handle.sleep(VALIDATOR_LEASE / 4);
             if let Some(generation) = self.follow_map() {
-                let renewals = router.map().shard_ids().map(|shard| self.renew_lease(shard, generation));
+                let map = router.map();
+                let renewals = map.live_shards().map(|shard| self.renew_lease(shard, generation));
                 if join_all(renewals).await.contains(&false) {
                     router.refresh_soon();
                 }
@@ -111,11 +119,15 @@ impl ValidatorHost {
         if self.follow_map() < Some(generation) {
             self.router.refresh_soon();
         }
+        let routes = self.router.routes();
+        let tenure = |key: &[u8]| routes.tenure(placement(key), at);
         match &mut *self.current.borrow_mut() {
-            Some(term) if term.generation == generation => match term.validator.witness(&proposal, at) {
-                Ok(unsure) => Response::Witnessed(unsure),
-                Err(refusal) => Response::Refused(refusal),
-            },
+            Some(term) if term.generation == generation => {
+                match term.validator.witness(&proposal, at, tenure) {
+                    Ok(unsure) => Response::Witnessed(unsure),
+                    Err(refusal) => Response::Refused(refusal),
+                }
+            }
             _ => Response::Elsewhere,
         }
     }

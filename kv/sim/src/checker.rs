@@ -8,7 +8,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use semel_ftl::Timestamp;
+use semel_replication::{Routes, ShardId};
 use semel_runtime::Instant;
+use semel_store::keys::placement;
 use semel_txn::history::{self, Anomaly, Committed};
 
 /// What the checker found wrong.
@@ -24,6 +26,12 @@ pub(crate) enum Violation {
     StayedPrepared,
     #[error("two replicas differ")]
     ReplicasDiffer,
+    #[error("two replicas differ in their history")]
+    HistoriesDiffer,
+    #[error("the reshard did not end")]
+    ReshardStuck,
+    #[error("a shard has a key that is not its own")]
+    MisplacedKey,
     #[error("a commit was lost, or a transaction reported as failed took effect")]
     WrongCommits,
     #[error("key {key} does not hold its last committed write")]
@@ -90,9 +98,22 @@ pub(crate) fn name(key: u64) -> Bytes {
     key.to_string().into()
 }
 
+pub(crate) const RECEIPT_PREFIX: &str = "receipt:";
+
 /// A transaction that writes also writes this key, by which its outcome can be looked up.
 pub(crate) fn receipt(id: u64) -> Bytes {
-    format!("receipt:{id}").into()
+    format!("{RECEIPT_PREFIX}{id}").into()
+}
+
+/// Whether what `shard` has of a key, written at `written`, is the copy that a move made.
+pub(crate) fn has_moved(
+    routes: &Routes,
+    shard: Option<ShardId>,
+    key: &[u8],
+    written: Timestamp,
+) -> Result<bool, Violation> {
+    let tenure = routes.tenure(placement(key), Timestamp::LATEST);
+    if shard == Some(tenure.shard) { Ok(written < tenure.since) } else { Err(Violation::MisplacedKey) }
 }
 
 /// A key's last write.
@@ -191,7 +212,7 @@ pub(crate) fn check(
 ) -> Result<(), Violation> {
     let writers = history.iter().filter(|txn| !txn.writes.is_empty());
     let acknowledged: BTreeMap<_, _> = writers.map(|txn| (txn.id, txn.at)).collect();
-    let receipts = stored.iter().filter(|(key, _)| key.starts_with(b"receipt:"));
+    let receipts = stored.iter().filter(|(key, _)| key.starts_with(RECEIPT_PREFIX.as_bytes()));
     let committed: BTreeMap<_, _> = receipts.map(|(_, stored)| (stored.writer, stored.written)).collect();
     if committed != acknowledged {
         return Err(Violation::WrongCommits);

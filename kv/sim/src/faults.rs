@@ -8,6 +8,7 @@ use semel_cluster::timing::DEADLINE;
 
 use crate::checker::{Change, Violation};
 use crate::network::LinkFaults;
+use crate::reshaper::Reshaper;
 use crate::workload::{self, Workload};
 use crate::world::{Host, World, client_address, validator_address};
 
@@ -29,6 +30,7 @@ pub(crate) struct Nemesis {
     pub(crate) has_validators: bool,
     /// Whether etcd may lose changes. Only then does anyone run `recover`, so a false alarm never heals.
     pub(crate) restores_etcd: bool,
+    pub(crate) reshaper: Option<Reshaper>,
 }
 
 impl Nemesis {
@@ -108,6 +110,9 @@ impl Nemesis {
         let validator = world.pick(0..VALIDATORS as u64) as usize;
         if self.restores_etcd && world.network.chance(0.15) {
             return self.restore_etcd();
+        }
+        if let Some(reshaper) = self.reshaper.as_ref().filter(|_| world.network.chance(0.1)) {
+            reshaper.restart();
         }
         match world.pick(0..if self.has_validators { 21 } else { 18 }) {
             0 | 1 => world.crash_node(host, world.network.chance(0.7)),

@@ -6,8 +6,9 @@
 //! |---|---|
 //! | `world`, `network`, `drive`, `etcd` | The machines and what lies between them |
 //! | `trial`, `workload`, `faults`, `checker` | One seed: its transactions, its faults, and the checks on its history |
+//! | `reshaper`, `watch` | An operator who changes the cluster's shape, and aiming faults at that |
 //! | [`collections`] | Transactions on collections, and their model |
-//! | `stage`, `scenarios`, `outages`, `batching` | Scripted histories |
+//! | `stage`, `scenarios`, `outages`, `batching`, `reshaping` | Scripted histories |
 //! | `experiment` | Throughput and latency without faults |
 //!
 //! ```
@@ -27,9 +28,13 @@ mod faults;
 mod network;
 #[cfg(test)]
 mod outages;
+mod reshaper;
+#[cfg(test)]
+mod reshaping;
 mod scenarios;
 mod stage;
 mod trial;
+mod watch;
 mod workload;
 mod world;
 
@@ -38,4 +43,4 @@ pub use network::Costs;
 pub use scenarios::Scenario;
 pub use semel_cluster::PlantedBug as Plant;
 pub use semel_cluster::client::{Behaviour, Policy, Validation};
-pub use trial::{Verdict, torture, torture_collections};
+pub use trial::{Trial, Verdict, torture, torture_collections};

@@ -16,6 +16,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::etcd::SimulatedEtcd;
+use crate::watch::Watch;
 
 /// What the network and the CPUs cost. Each machine has one CPU, which takes its work in order.
 #[derive(Debug, Clone, Copy, Default, serde::Serialize)]
@@ -57,6 +58,7 @@ pub(crate) struct SimulatedNetwork {
     pub(crate) etcd: SimulatedEtcd,
     /// Whether messages pass through the encoding that TCP carries. The experiments save that time.
     pub(crate) encodes: Cell<bool>,
+    pub(crate) watch: Watch,
     /// Requests sent, by kind.
     pub(crate) sent: RefCell<BTreeMap<&'static str, u64>>,
 }
@@ -93,6 +95,7 @@ impl SimulatedNetwork {
             cut: RefCell::default(),
             etcd: SimulatedEtcd::new(map),
             encodes: Cell::new(false),
+            watch: Watch::default(),
             sent: RefCell::default(),
         })
     }
@@ -206,6 +209,7 @@ impl Network for Port {
         if network.machine(to).process.borrow().is_none() && network.chance(0.5) {
             return Box::pin(std::future::ready(Err(Failure::Unsent)));
         }
+        network.watch.note(&request);
         let (kind, _) = describe(&request);
         *network.sent.borrow_mut().entry(kind).or_default() += 1;
         let leaves_at = network.work(&network.machine(self.address), network.costs.message_us);

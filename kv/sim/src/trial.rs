@@ -8,6 +8,7 @@ use bytes::Bytes;
 use semel_cluster::timing::MEMORY;
 use semel_ftl::{Ftl, FtlKind, Timestamp};
 use semel_nvme_emu::Profile;
+use semel_replication::ShardId;
 use semel_runtime::{Handle, Runtime};
 use semel_store::keys::user_key;
 use semel_store::{Error, Result};
@@ -16,6 +17,7 @@ use crate::checker::{self, Observed, Stored, Violation, receipt};
 use crate::collections::{self, Journal};
 use crate::faults::{CLIENTS, Nemesis, VALIDATORS};
 use crate::network::Costs;
+use crate::reshaper::Reshaper;
 use crate::workload::{self, BURST_US, SHORT_LIFE, Workload};
 use crate::world::{Flash, Layout, World, client_address};
 use crate::{Behaviour, Plant, Policy};
@@ -23,6 +25,19 @@ use crate::{Behaviour, Plant, Policy};
 const FAULTS: usize = 10;
 /// Time for every node's reaper to make two laps.
 const REAPING: Duration = Duration::from_secs(12);
+
+/// What a seed's run has beside plain keys and faults.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Trial {
+    /// The clients have caches, and there are validators.
+    pub kairos: bool,
+    /// The clients work on collections, and each node has a reaper.
+    pub collections: bool,
+    /// An operator changes the number of shards and removes nodes, and history is kept for replicas that return.
+    pub reshape: bool,
+    /// A bug for the checks to find.
+    pub plant: Option<Plant>,
+}
 
 /// What one seed came to.
 #[derive(Debug, Clone, Default)]
@@ -41,6 +56,12 @@ pub struct Verdict {
     pub recoveries: u64,
     /// Damaged records that were written again from a backup.
     pub repairs: u64,
+    /// Times that keys changed hands.
+    pub moves: u64,
+    /// Nodes that were asked to leave.
+    pub removals: u64,
+    /// Replicas that came back and got only what they had missed.
+    pub resumptions: u64,
     /// What went wrong.
     pub violation: Option<String>,
 }
@@ -67,20 +88,52 @@ async fn contents(ftl: &Ftl, at: Timestamp) -> Result<BTreeMap<Bytes, Stored>> {
     }
 }
 
-/// What the cluster holds at `at`, if the members of each shard agree. A member whose drive was damaged may not have
-/// noticed, and is left out.
-async fn cluster_contents(world: &World, at: Timestamp) -> Result<BTreeMap<Bytes, Stored>, Violation> {
+/// What each shard holds at `at`, if its members agree. A member whose drive was damaged may not have noticed, and is
+/// left out.
+async fn shard_contents(
+    world: &World,
+    at: Timestamp,
+) -> Result<BTreeMap<Option<ShardId>, BTreeMap<Bytes, Stored>>, Violation> {
     let mut shards = BTreeMap::new();
     for (host, replica) in world.members() {
         let held = match contents(&replica.ftl, at).await {
             Err(Error::Corrupt) if host.was_damaged.get() => continue,
+            Err(Error::TooOld) => continue,
             held => held?,
         };
         if *shards.entry(replica.identity().shard).or_insert(held.clone()) != held {
             return Err(Violation::ReplicasDiffer);
         }
     }
-    Ok(shards.into_values().flatten().collect())
+    Ok(shards)
+}
+
+/// What the cluster holds at `at`. A key that has moved is given the time at which its client wrote it.
+async fn cluster_contents(world: &World, at: Timestamp) -> Result<BTreeMap<Bytes, Stored>, Violation> {
+    let routes = world.network.etcd.map().routes();
+    let mut all = BTreeMap::new();
+    for (shard, held) in shard_contents(world, at).await? {
+        for (key, mut stored) in held {
+            if checker::has_moved(&routes, shard, &key, stored.written)? {
+                stored.written =
+                    world.network.watch.last_attempt(&receipt(stored.writer)).unwrap_or_default();
+            }
+            all.insert(key, stored);
+        }
+    }
+    Ok(all)
+}
+
+/// Checks that the members of each shard agree on the past, as far as each of them keeps it.
+async fn compare_histories(world: &World) -> Result<(), Violation> {
+    for quarters in 1..4 {
+        let at = Timestamp(world.handle.wall_ns()) - world.retain * quarters / 4;
+        match shard_contents(world, at).await {
+            Err(Violation::ReplicasDiffer) => return Err(Violation::HistoriesDiffer),
+            outcome => outcome?,
+        };
+    }
+    Ok(())
 }
 
 /// Sleeps until a fault is due: in a burst of transactions, or anywhere.
@@ -92,6 +145,12 @@ async fn await_next_fault(world: &World) {
             BURST_US - (world.handle.now().as_nanos() / 1000 + wait_us) % BURST_US + world.pick(0..6000);
     }
     world.handle.sleep(Duration::from_micros(wait_us)).await;
+}
+
+/// Sleeps until just after a handover or a catch-up has begun, if one does soon.
+async fn await_delicate_moment(world: &World) {
+    world.handle.timeout(Duration::from_millis(1500), world.network.watch.await_delicate_step()).await;
+    world.handle.sleep(Duration::from_micros(world.pick(0..6000))).await;
 }
 
 async fn await_health(world: &World) -> Result<(), Violation> {
@@ -110,15 +169,25 @@ async fn run(nemesis: &Nemesis, seed: u64) -> Result<(), Violation> {
     for index in 0..CLIENTS {
         nemesis.workload.start_client(index);
     }
+    if let Some(reshaper) = &nemesis.reshaper {
+        reshaper.restart();
+    }
     for turn in 0..FAULTS {
-        await_next_fault(world).await;
+        if nemesis.reshaper.is_some() && world.network.chance(0.5) {
+            await_delicate_moment(world).await;
+        } else {
+            await_next_fault(world).await;
+        }
         nemesis.inject();
         if seed % 16 == 7 && turn == 6 {
             world.handle.sleep(MEMORY + MEMORY / 2).await;
         }
     }
     nemesis.heal();
-    if seed % 4 == 1 && world.network.etcd.map().replicas > 1 {
+    if let Some(reshaper) = &nemesis.reshaper {
+        world.handle.sleep(Duration::from_secs(2)).await;
+        reshaper.stop();
+    } else if seed % 4 == 1 && world.network.etcd.map().replicas > 1 {
         await_health(world).await?;
         nemesis.outlast_a_fault().await?;
         nemesis.heal();
@@ -128,6 +197,9 @@ async fn run(nemesis: &Nemesis, seed: u64) -> Result<(), Violation> {
         world.kill(client_address(index));
     }
     world.handle.sleep(Duration::from_millis(1100)).await;
+    if let Some(reshaper) = &nemesis.reshaper {
+        reshaper.finish().await?;
+    }
     if world.reaps {
         await_health(world).await?;
         world.handle.sleep(REAPING).await;
@@ -144,6 +216,9 @@ async fn judge(world: &World, workload: &Workload) -> Result<Verdict, Violation>
     // No watermark passes this while the replicas are read, and every short life is over by then.
     let end = Timestamp(world.handle.wall_ns()) + 100 * SHORT_LIFE;
     let stored = cluster_contents(world, end).await?;
+    if !world.retain.is_zero() {
+        compare_histories(world).await?;
+    }
     let mut history = workload.history.take();
     let mut in_doubt = 0;
     for txn in workload.open.take().into_values().filter(|txn| !txn.writes.is_empty()) {
@@ -175,8 +250,12 @@ async fn judge_collections(
 
 /// What the cluster went through.
 fn events(world: &World, workload: &Workload) -> Verdict {
+    let map = world.network.etcd.map();
     Verdict {
-        failovers: world.network.etcd.map().shards.iter().map(|shard| shard.epoch.0 - 1).sum(),
+        failovers: map.live_shards().map(|id| map.shard(id).failovers()).sum(),
+        moves: map.routes().moves().len() as u64,
+        removals: map.leaving.len() as u64,
+        resumptions: world.network.watch.resumptions.get(),
         cache_hits: workload.cache_hits.get(),
         recoveries: world.recoveries.get(),
         repairs: world.members().iter().map(|(_, replica)| replica.repaired.get()).sum(),
@@ -195,18 +274,19 @@ pub(crate) fn small_flash(kind: FtlKind) -> Flash {
     Flash { kind, profile, size: 3 << 19 }
 }
 
-async fn trial(
-    handle: &Handle,
-    seed: u64,
-    kairos: bool,
-    plant: Option<Plant>,
-    journal: Option<Journal>,
-) -> Result<Verdict, Violation> {
+async fn trial(handle: &Handle, seed: u64, trial: Trial) -> Result<Verdict, Violation> {
+    let Trial { kairos, collections, reshape, plant } = trial;
+    let journal = collections.then(Journal::default);
     let mut flash = small_flash(if seed % 5 < 3 { FtlKind::Mftl } else { FtlKind::Skimpy });
     if journal.is_some() {
         flash.size *= 2;
     }
-    let layouts = [(2, 3, 1), (2, 3, 0), (3, 1, 0), (2, 3, 1), (1, 5, 1), (2, 3, 0), (3, 3, 0)];
+    let mut layouts = [(2, 3, 1), (2, 3, 0), (3, 1, 0), (2, 3, 1), (1, 5, 1), (2, 3, 0), (3, 3, 0)];
+    if reshape {
+        layouts = [(1, 3, 4), (2, 3, 1), (2, 1, 2), (2, 3, 3), (1, 3, 3), (3, 1, 1), (1, 1, 2)];
+        // One shard may come to hold what all did.
+        flash.size *= 2;
+    }
     let (shards, replicas, spares) = layouts[(seed % 7) as usize];
     let costs = Costs { one_way_us: 300.0, ..Costs::default() };
     let mut world =
@@ -214,12 +294,17 @@ async fn trial(
     let skew = Duration::from_millis(*world.choose(&[0, 1, 5, 100]));
     world.server_skew = skew;
     world.reaps = journal.is_some();
+    if reshape {
+        world.retain = Duration::from_secs(*world.choose(&[0, 10, 20]));
+        world.zones = *world.choose(&[0, 3]);
+    }
     world.make_fallible();
     let world = Rc::new(world);
     let policy = *world.choose(&[Policy::IdealLease, Policy::FixedRisk(0.5), Policy::Naive]);
     let behaviour = Behaviour { cache: kairos.then_some((policy, 100_000)), ..Behaviour::default() };
     let workload = Workload::new(&world, behaviour, skew, journal);
-    let nemesis = Nemesis { world, workload, has_validators: kairos, restores_etcd: seed % 3 == 2 };
+    let reshaper = reshape.then(|| Reshaper::new(&world));
+    let nemesis = Nemesis { world, workload, has_validators: kairos, restores_etcd: seed % 3 == 2, reshaper };
     run(&nemesis, seed).await?;
     let Nemesis { world, workload, .. } = &nemesis;
     match &workload.journal {
@@ -228,20 +313,23 @@ async fn trial(
     }
 }
 
+impl Trial {
+    /// Runs one seed.
+    pub fn run(self, seed: u64) -> Verdict {
+        let runtime = Runtime::simulated();
+        match runtime.block_on(trial(&runtime.handle(), seed, self)) {
+            Ok(verdict) => verdict,
+            Err(violation) => Verdict { violation: Some(violation.to_string()), ..Verdict::default() },
+        }
+    }
+}
+
 /// Runs one seed. With `kairos` the clients have caches, and there are validators.
 pub fn torture(seed: u64, kairos: bool, plant: Option<Plant>) -> Verdict {
-    simulate(seed, kairos, plant, None)
+    Trial { kairos, plant, ..Trial::default() }.run(seed)
 }
 
 /// The same with clients that work on collections, and a reaper on each node.
 pub fn torture_collections(seed: u64, kairos: bool, plant: Option<Plant>) -> Verdict {
-    simulate(seed, kairos, plant, Some(Journal::default()))
-}
-
-fn simulate(seed: u64, kairos: bool, plant: Option<Plant>, journal: Option<Journal>) -> Verdict {
-    let runtime = Runtime::simulated();
-    match runtime.block_on(trial(&runtime.handle(), seed, kairos, plant, journal)) {
-        Ok(verdict) => verdict,
-        Err(violation) => Verdict { violation: Some(violation.to_string()), ..Verdict::default() },
-    }
+    Trial { kairos, plant, collections: true, ..Trial::default() }.run(seed)
 }

@@ -11,7 +11,7 @@ use semel_cluster::map::{Addresses, Map};
 use semel_cluster::node::Node;
 use semel_cluster::protocol::Service;
 use semel_cluster::recovery::recover;
-use semel_cluster::replica::Replica;
+use semel_cluster::replica::{Disk, Replica};
 use semel_cluster::router::Router;
 use semel_cluster::validators::ValidatorHost;
 use semel_collections::reaper::keep_reaping;
@@ -110,6 +110,10 @@ pub(crate) struct World {
     pub(crate) server_skew: Duration,
     /// Whether each node runs a reaper, as a server does.
     pub(crate) reaps: bool,
+    /// How long the nodes keep history.
+    pub(crate) retain: Duration,
+    /// The nodes are dealt among this many zones, if any.
+    pub(crate) zones: u16,
     operator: RefCell<Option<Handle>>,
     pub(crate) recoveries: Rc<Cell<u64>>,
 }
@@ -120,6 +124,10 @@ fn address(kind: u8, index: usize) -> SocketAddr {
 
 pub(crate) fn validator_address(index: usize) -> SocketAddr {
     address(2, index)
+}
+
+pub(crate) fn reshaper_address() -> SocketAddr {
+    address(4, 1)
 }
 
 pub(crate) fn client_address(index: usize) -> SocketAddr {
@@ -143,6 +151,8 @@ impl World {
             plant,
             server_skew: Duration::ZERO,
             reaps: false,
+            retain: Duration::ZERO,
+            zones: 0,
             operator: RefCell::default(),
             recoveries: Rc::default(),
         };
@@ -225,12 +235,16 @@ impl World {
         let host = host.clone();
         let network = self.network.clone();
         let reaps = self.reaps;
+        let retain = self.retain;
+        let zone = host.address.port().checked_rem(self.zones).map(|zone| zone.to_string());
         let start = async move {
             let disk = Rc::new(Attached { process: router.handle.clone(), drive: host.drive.clone() });
             let addresses = Addresses { peer: host.address, listen: host.address };
             let node = loop {
-                match Node::start(router.clone(), disk.clone(), addresses, Duration::ZERO).await {
+                match Node::start(router.clone(), disk.clone(), addresses, zone.clone(), retain).await {
                     Ok(node) => break node,
+                    // It has been removed, and comes back with a new image.
+                    Err(Error::Invalid(why)) if why.contains("removed") => drop(disk.wipe().await),
                     Err(error) => tracing::debug!("{} cannot start: {error}", host.address),
                 }
                 router.handle.sleep(Duration::from_millis(200)).await;
@@ -333,7 +347,7 @@ impl World {
             let members = map.shard(primary.shard).members.len();
             members >= map.replicas && primary.healthy_members() == members
         });
-        healthy.count() == map.shards.len() && self.nodes().all(is_trusted)
+        healthy.count() == map.live_shards().count() && self.nodes().all(is_trusted)
     }
 
     /// Waits until every shard serves with all its replicas, and `also` holds. False if that takes too long.

@@ -119,11 +119,12 @@ impl ImageSettings {
         settings.mount.checkpoint = self.mount.checkpoint.clone().or_else(|| checkpoint_beside(path));
         let mounted = settings.mount(handle, image).await;
         let ftl = mounted.map_err(|cause| OpenError::Mount { path: path.into(), cause })?;
-        // GC must not move the watermark of a node's image. A store of its own lifts the limit as it opens.
+        // GC must not move the watermark of a node's image.
         ftl.limit_watermark(Timestamp::ZERO);
         if !self.mount.read_only && is_cluster_image(&ftl).await {
             return Err(OpenError::ClusterImage { path: path.into() }.into());
         }
+        ftl.limit_watermark(ftl.horizon());
         Ok(Local::open(handle, ftl, self.retain).await)
     }
 }

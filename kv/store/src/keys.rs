@@ -16,6 +16,9 @@ const LATER_KEYSPACE: u8 = 2;
 /// Holds a cluster node's identity, and so marks its image as one.
 pub const IDENTITY_KEY: &[u8] = b"\xff\x00node";
 
+/// Holds a shard's record of which keys it has.
+pub const HOLDING_KEY: &[u8] = b"\xff\x03holding";
+
 /// Starts the key of a collection's node. The next eight bytes are the hash that places it.
 pub const NODE_PREFIX: &[u8] = b"\xff\x01";
 
@@ -26,6 +29,8 @@ pub enum KeyClass {
     User,
     /// A node of a collection, or of the registry of collections.
     Node,
+    /// The state of one shard, which is on all its replicas and never moves to another.
+    Shard,
     /// The state of this one image: a replica's identity, its transaction records, the clock's eras.
     Local,
 }
@@ -36,6 +41,7 @@ impl KeyClass {
         match stored {
             [ESCAPE, ESCAPE, ..] | [ESCAPE, LATER_KEYSPACE, _, ..] => Self::User,
             [ESCAPE, 1, ..] => Self::Node,
+            [ESCAPE, 3, ..] => Self::Shard,
             [ESCAPE, ..] => Self::Local,
             _ => Self::User,
         }
@@ -45,15 +51,23 @@ impl KeyClass {
     pub fn is_listed(self) -> bool {
         match self {
             Self::User => true,
-            Self::Node | Self::Local => false,
+            Self::Node | Self::Shard | Self::Local => false,
         }
     }
 
-    /// Whether such keys are part of a shard: written by transactions, and copied to every replica.
+    /// Whether such keys are part of a shard, and copied to every replica.
     pub fn is_replicated(self) -> bool {
         match self {
-            Self::User | Self::Node => true,
+            Self::User | Self::Node | Self::Shard => true,
             Self::Local => false,
+        }
+    }
+
+    /// Whether such keys are written by clients, on the shard that their [`placement`] is routed to.
+    pub fn is_routed(self) -> bool {
+        match self {
+            Self::User | Self::Node => true,
+            Self::Shard | Self::Local => false,
         }
     }
 }

@@ -23,6 +23,9 @@ pub(crate) struct Args {
     /// Work on collections instead of plain keys, with the reaper running
     #[arg(long)]
     collections: bool,
+    /// Meanwhile change the number of shards and remove nodes, and keep history for replicas that return
+    #[arg(long)]
+    reshape: bool,
     /// Plant a bug, to see it caught
     #[arg(long, value_name = "BUG")]
     plant: Option<Plant>,
@@ -43,6 +46,8 @@ enum Plant {
     TrustCache,
     /// Nodes use whatever map etcd holds, even one older than their own
     TrustEtcd,
+    /// A shard serves keys that it has given away (with --reshape)
+    StaleRoute,
 }
 
 impl Plant {
@@ -53,6 +58,7 @@ impl Plant {
             Self::SkipMerge => sim::Plant::SkipMerge,
             Self::TrustCache => sim::Plant::TrustCache,
             Self::TrustEtcd => sim::Plant::TrustEtcd,
+            Self::StaleRoute => sim::Plant::StaleRoute,
         }
     }
 }
@@ -67,6 +73,9 @@ struct Coverage {
     scans: u64,
     recoveries: u64,
     repairs: u64,
+    moves: u64,
+    removals: u64,
+    resumptions: u64,
 }
 
 impl Coverage {
@@ -78,6 +87,9 @@ impl Coverage {
         self.scans += verdict.scans;
         self.recoveries += verdict.recoveries;
         self.repairs += verdict.repairs;
+        self.moves += verdict.moves;
+        self.removals += verdict.removals;
+        self.resumptions += verdict.resumptions;
     }
 }
 
@@ -101,13 +113,19 @@ impl Summary {
         text += &format!(
             "{committed} commits, {in_doubt} in doubt, {failovers} failovers, {cache_hits} cache hits\n"
         );
+        let Coverage { moves, removals, resumptions, .. } = self.coverage;
+        if moves + removals > 0 {
+            text += &format!("{moves} moves, {removals} removals, {resumptions} catch-ups without a wipe\n");
+        }
         text
     }
 }
 
 fn simulate(args: &Args, seed: u64) -> Verdict {
-    let torture = if args.collections { sim::torture_collections } else { sim::torture };
-    let outcome = std::panic::catch_unwind(|| torture(seed, args.kairos, args.plant.map(Plant::bug)));
+    let plant = args.plant.map(Plant::bug);
+    let trial =
+        sim::Trial { kairos: args.kairos, collections: args.collections, reshape: args.reshape, plant };
+    let outcome = std::panic::catch_unwind(|| trial.run(seed));
     outcome.unwrap_or_else(|_| Verdict { violation: Some("the code panicked".into()), ..Verdict::default() })
 }
 

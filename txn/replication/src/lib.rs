@@ -6,6 +6,7 @@
 //! |---|---|
 //! | `two_phase` | Two-phase commit: its records, and the outcome that follows from them |
 //! | `table` | A replica's transaction table, and the merge at a failover |
+//! | `routes`, `spans` | Which shard has which keys, and which of them should move |
 //! | `sharded` | Kairos's validation away from the primaries |
 //!
 //! ```
@@ -16,10 +17,14 @@
 //! assert_eq!(outcome([Some(Status::Prepared), None]), None);
 //! ```
 
+mod routes;
 mod sharded;
+mod spans;
 mod table;
 mod two_phase;
 
+pub use routes::{MAX_SHARDS, Move, Routes, Tenure};
 pub use sharded::{Grant, ShardedValidator};
+pub use spans::{ALL_HASHES, Spans};
 pub use table::Table;
 pub use two_phase::{Epoch, Record, ShardId, Status, outcome, weight};

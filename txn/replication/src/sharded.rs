@@ -7,10 +7,10 @@
 
 use hashbrown::HashMap;
 use semel_ftl::Timestamp;
-use semel_txn::{KeyHash, Proposal, Read, Refusal, Validator};
+use semel_txn::{Proposal, Read, Refusal, Validator};
 use serde::{Deserialize, Serialize};
 
-use crate::ShardId;
+use crate::{ShardId, Tenure};
 
 /// A primary's leave to validate its keys.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,14 +25,13 @@ pub struct Grant {
 #[derive(Debug)]
 pub struct ShardedValidator {
     validator: Validator,
-    shards: usize,
     leases: HashMap<ShardId, Timestamp>,
 }
 
 impl ShardedValidator {
-    /// A validator in a cluster of `shards` shards, which remembers at most `keys` keys.
-    pub fn new(shards: usize, keys: usize) -> Self {
-        Self { validator: Validator::with_capacity(Timestamp::ZERO, keys), shards, leases: HashMap::new() }
+    /// A validator that remembers at most `keys` keys.
+    pub fn new(keys: usize) -> Self {
+        Self { validator: Validator::with_capacity(Timestamp::ZERO, keys), leases: HashMap::new() }
     }
 
     /// Takes a lease.
@@ -43,12 +42,19 @@ impl ShardedValidator {
     }
 
     /// Witnesses a transaction's writes, whose values may be left out, and checks its reads. It returns the
-    /// reads, by index, that it cannot vouch for and that their primaries must check.
-    pub fn witness(&mut self, proposal: &Proposal, at: Timestamp) -> Result<Vec<usize>, Refusal> {
+    /// reads, by index, that it cannot vouch for and that their primaries must check. `tenure` says who has a key.
+    pub fn witness(
+        &mut self,
+        proposal: &Proposal,
+        at: Timestamp,
+        tenure: impl Fn(&[u8]) -> Tenure,
+    ) -> Result<Vec<usize>, Refusal> {
         self.validator.validate(&Proposal::new(Vec::new(), proposal.writes.clone()), at)?;
         let vouches = |read: &Read| {
-            let lease = self.leases.get(&ShardId::of(KeyHash::of(&read.key), self.shards));
-            lease.is_some_and(|&until| at <= until)
+            let Tenure { shard, since } = tenure(&read.key);
+            // The key's former owner may have taken writes that no validator saw.
+            since <= read.fresh_until
+                && self.leases.get(&shard).is_some_and(|&until| at <= until)
                 && self.validator.validate(&Proposal::new(vec![read.clone()], Vec::new()), at).is_ok()
         };
         let unsure = (0..proposal.reads.len()).filter(|&index| !vouches(&proposal.reads[index])).collect();
@@ -65,17 +71,22 @@ mod tests {
 
     #[test]
     fn it_vouches_only_within_its_lease_and_for_what_it_has_seen() {
-        let mut validator = ShardedValidator::new(1, 100);
+        let mut validator = ShardedValidator::new(100);
+        let tenure = |_: &[u8]| Tenure { shard: ShardId(0), since: Timestamp::ZERO };
         let read = |fresh| Proposal::new(vec![Read::new("k".into(), Timestamp(fresh), true)], Vec::new());
-        assert_eq!(validator.witness(&read(20), Timestamp(30)), Ok(vec![0]));
+        assert_eq!(validator.witness(&read(20), Timestamp(30), tenure), Ok(vec![0]));
         validator.renew(ShardId(0), Grant { since: Timestamp(10), until: Timestamp(100) });
         assert_eq!(
-            [(20, 50), (5, 50), (20, 101)].map(|(fresh, at)| validator.witness(&read(fresh), Timestamp(at))),
+            [(20, 50), (5, 50), (20, 101)].map(|(fresh, at)| validator.witness(
+                &read(fresh),
+                Timestamp(at),
+                tenure
+            )),
             [Ok(vec![]), Ok(vec![0]), Ok(vec![0])]
         );
         let write = Proposal::new(Vec::new(), vec![Write::delete("k")]);
-        assert_eq!(validator.witness(&write, Timestamp(60)), Err(Refusal::TooEarly(Timestamp(101))));
-        assert_eq!(validator.witness(&write, Timestamp(102)), Ok(vec![]));
-        assert_eq!(validator.witness(&read(20), Timestamp(103)), Ok(vec![0]));
+        assert_eq!(validator.witness(&write, Timestamp(60), tenure), Err(Refusal::TooEarly(Timestamp(101))));
+        assert_eq!(validator.witness(&write, Timestamp(102), tenure), Ok(vec![]));
+        assert_eq!(validator.witness(&read(20), Timestamp(103), tenure), Ok(vec![0]));
     }
 }

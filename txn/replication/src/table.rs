@@ -141,6 +141,7 @@ impl Table {
     pub fn forget(&mut self, to: Timestamp, ids: &[Version]) {
         self.forgotten = self.forgotten.max(to);
         for id in ids {
+            self.prepared.remove(id);
             self.bytes -= self.records.remove(id).map_or(0, |old| old.weight());
         }
     }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 pub struct ShardId(pub u16);
 
 impl ShardId {
-    /// Which of `shards` shards holds a key.
+    /// Which of `shards` shards holds a key, until keys are moved.
     pub fn of(key: KeyHash, shards: usize) -> Self {
         Self(((u128::from(key.0) * shards as u128) >> 64) as u16)
     }

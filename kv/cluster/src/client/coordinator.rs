@@ -110,7 +110,9 @@ impl Client {
             Err(unsent) => return Vote::Against(Abort::Failed(unsent.into())),
         };
         match (response, &message) {
-            (Response::Status(Status::Aborted) | Response::Unwitnessed, _) => Vote::Against(Abort::Retry),
+            (Response::Status(Status::Aborted) | Response::Unwitnessed | Response::Moved(_), _) => {
+                Vote::Against(Abort::Retry)
+            }
             (Response::Status(status), _) => Vote::For(status),
             (Response::Refused(refusal), ToPrimary::Prepare(sent)) => {
                 Vote::Against(self.take_refusal(refusal, &sent.proposal))
@@ -139,8 +141,12 @@ impl Client {
         let mut parts =
             split(&witnessed.reads_left, proposal.writes.iter().cloned(), |key| self.router.shard_of(key));
         // A scan has read every shard.
-        if proposal.scanned_at.is_some() {
-            for shard in self.router.map().shard_ids() {
+        if let Some(scanned_at) = proposal.scanned_at {
+            let routes = self.router.routes();
+            if routes.moves().last().is_some_and(|last| last.at > scanned_at) {
+                return Err(Abort::Failed(Error::Conflict));
+            }
+            for shard in routes.owners(scanned_at) {
                 let part = parts.entry(shard).or_default();
                 part.scanned_at = proposal.scanned_at;
                 part.scan_expires = proposal.scan_expires;

@@ -3,7 +3,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | here | The client's clock, and its hold on the watermarks |
-//! | `reads` | Reads, scans and counts |
+//! | `reads`, `scans` | Reads and histories of a key; scans and counts |
 //! | `coordinator`, `validation` | Two-phase commit, and validating reads at the validators and the primaries |
 //! | `groups` | Committing concurrent blind writes as one transaction |
 //! | `cache`, `piggyback` | Kairos's cache, and validating its hits along with other reads |
@@ -14,6 +14,7 @@ mod coordinator;
 mod groups;
 mod piggyback;
 mod reads;
+mod scans;
 mod validation;
 
 use std::cell::{Cell, RefCell, RefMut};
@@ -27,8 +28,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::{LocalBoxFuture, try_join_all};
 use semel_ftl::{ClientId, Ftl, GroupCensus, Stats, Ticket, Timestamp};
-use semel_replication::ShardId;
+use semel_replication::{Routes, ShardId};
 use semel_runtime::{Handle, Instant};
+use semel_store::keys::placement;
 use semel_store::limits::{MAX_SKEW, in_the_future};
 use semel_store::{Admin, Counters, Durability, Error, Pending, Result, Scope, Timekeeper};
 use semel_txn::{Clock, Watermark};
@@ -105,7 +107,7 @@ impl Client {
             clock: Clock::default(),
             pins: RefCell::default(),
             cache: cache.map(RefCell::new),
-            piggyback: Piggyback::new(router.map().shards.len()),
+            piggyback: Piggyback::default(),
             groups: Groups::default(),
             grouping: RefCell::default(),
             latches: RefCell::default(),
@@ -143,24 +145,36 @@ impl Client {
         self.cache().map_or(0, |mut cache| std::mem::take(&mut cache.hits))
     }
 
-    /// Asks a shard for the time of its latest read or write, and moves the clock past that.
-    async fn observe_time_of(&self, shard: ShardId, seal: Option<Timestamp>) -> Result<()> {
-        match self.router.ask(shard, &ToPrimary::Now(seal)).await? {
+    /// Asks a shard for the time of its latest read or write, and moves the clock past that. `None` if keys have moved.
+    async fn observe_time_of(
+        &self,
+        routes: &Routes,
+        shard: ShardId,
+        seal: Option<Timestamp>,
+    ) -> Result<Option<()>> {
+        match self.router.ask(shard, &ToPrimary::Now(seal).routed(routes, shard, Timestamp::LATEST)).await? {
             Response::Time(time) => {
                 self.clock.observe(time);
-                Ok(())
+                Ok(Some(()))
             }
+            Response::Moved(_) => Ok(None),
             other => Err(unexpected(other)),
         }
     }
 
-    async fn observe_times_of(
-        &self,
-        shards: impl Iterator<Item = ShardId>,
-        seal: Option<Timestamp>,
-    ) -> Result<()> {
-        try_join_all(shards.map(|shard| self.observe_time_of(shard, seal))).await?;
-        Ok(())
+    /// The same for the shards of `keys`, or of all keys.
+    async fn observe_times_of(&self, keys: Option<&[Bytes]>, seal: Option<Timestamp>) -> Result<()> {
+        let observe = async |routes: &Routes| {
+            let owner = |key: &Bytes| routes.tenure(placement(key), Timestamp::LATEST).shard;
+            let shards: BTreeSet<_> = match keys {
+                Some(keys) => keys.iter().map(owner).collect(),
+                None => routes.owners(Timestamp::LATEST),
+            };
+            let answers =
+                try_join_all(shards.into_iter().map(|shard| self.observe_time_of(routes, shard, seal)));
+            Ok(answers.await?.into_iter().collect())
+        };
+        self.router.by_routes(observe).await
     }
 }
 
@@ -174,11 +188,7 @@ impl Timekeeper for Client {
     }
 
     fn catch_up<'a>(&'a self, scope: &'a Scope) -> Pending<'a, ()> {
-        let shards: BTreeSet<_> = match &scope.keys {
-            Some(keys) => keys.iter().map(|key| self.router.shard_of(key)).collect(),
-            None => self.router.map().shard_ids().collect(),
-        };
-        Box::pin(self.observe_times_of(shards.into_iter(), None))
+        Box::pin(self.observe_times_of(scope.keys.as_deref(), None))
     }
 
     fn fix_time(&self, at: Timestamp, for_all_keys: bool) -> Pending<'_, ()> {
@@ -193,7 +203,7 @@ impl Timekeeper for Client {
             }
             // Otherwise each read fixes the time for its own key.
             if for_all_keys {
-                self.observe_times_of(self.router.map().shard_ids(), Some(at)).await?;
+                self.observe_times_of(None, Some(at)).await?;
             }
             Ok(())
         })

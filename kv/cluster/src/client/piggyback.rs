@@ -2,6 +2,8 @@
 //! by any message to their shard. In a busy client another transaction's read is about to leave, and takes them.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::time::Duration;
 
 use semel_ftl::Timestamp;
@@ -50,29 +52,30 @@ impl Queue {
     }
 }
 
+#[derive(Default)]
 pub(super) struct Piggyback {
-    /// By shard.
-    queues: Vec<RefCell<Queue>>,
+    queues: RefCell<BTreeMap<ShardId, Rc<RefCell<Queue>>>>,
 }
 
 /// A read that is under way, and whom to tell of the verdicts that it brings back.
-pub(super) struct ReadInFlight<'a> {
-    queue: &'a RefCell<Queue>,
+pub(super) struct ReadInFlight {
+    queue: Rc<RefCell<Queue>>,
     replies: Vec<Reply>,
 }
 
 impl Piggyback {
-    pub(super) fn new(shards: usize) -> Self {
-        Self { queues: std::iter::repeat_with(RefCell::default).take(shards).collect() }
+    fn queue(&self, shard: ShardId) -> Rc<RefCell<Queue>> {
+        self.queues.borrow_mut().entry(shard).or_default().clone()
     }
 
     /// Starts a read, and gives what it must carry.
-    pub(super) fn start_read(&self, shard: ShardId) -> (ReadInFlight<'_>, Vec<CachedReads>) {
-        let queue = &self.queues[usize::from(shard.0)];
+    pub(super) fn start_read(&self, shard: ShardId) -> (ReadInFlight, Vec<CachedReads>) {
+        let queue = self.queue(shard);
         let mut state = queue.borrow_mut();
         state.reads_in_flight += 1;
         let (validations, replies) =
             state.waiting.drain(..).map(|waiting| (waiting.validation, waiting.reply)).unzip();
+        drop(state);
         (ReadInFlight { queue, replies }, validations)
     }
 
@@ -84,7 +87,7 @@ impl Piggyback {
         reads: &Proposal,
         at: Timestamp,
     ) -> Option<Verdict> {
-        let queue = &self.queues[usize::from(shard.0)];
+        let queue = self.queue(shard);
         let (reply, mut answer) = oneshot::channel();
         let number = queue.borrow_mut().push(reads, at, reply)?;
         if let Some(verdict) = handle.timeout(WAIT, &mut answer).await {
@@ -96,7 +99,7 @@ impl Piggyback {
     }
 }
 
-impl ReadInFlight<'_> {
+impl ReadInFlight {
     /// Hands each validation its verdict.
     pub(super) fn finish(mut self, verdicts: Vec<Option<Verdict>>) {
         for (reply, verdict) in self.replies.drain(..).zip(verdicts) {
@@ -106,7 +109,7 @@ impl ReadInFlight<'_> {
     }
 }
 
-impl Drop for ReadInFlight<'_> {
+impl Drop for ReadInFlight {
     fn drop(&mut self) {
         self.queue.borrow_mut().reads_in_flight -= 1;
     }

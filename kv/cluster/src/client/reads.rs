@@ -3,20 +3,15 @@
 use std::net::SocketAddr;
 
 use bytes::Bytes;
-use futures_util::future::try_join_all;
 use semel_ftl::Timestamp;
-use semel_replication::ShardId;
-use semel_store::keys::Keyspace;
-use semel_store::{Found, KeyCount, Listing, Pending, Reader, Result, Timekeeper, Want};
+use semel_replication::{Routes, Tenure};
+use semel_store::keys::{Keyspace, placement};
+use semel_store::{Error, Found, KeyCount, Listing, Pending, Reader, Result, Timekeeper, Want};
 use semel_txn::KeyHash;
 
 use super::{Client, Policy, Validation};
 use crate::protocol::{Fetched, Read, Response, ToPrimary, When};
 use crate::router::unexpected;
-
-/// A scan's cursor has its shard above this many bits.
-const SHARD_SHIFT: u32 = 48;
-const NO_KEYS: KeyCount = KeyCount { keys: 0, next_expiry: Timestamp::LATEST };
 
 impl Client {
     /// Counts a read, and says whether the key is hot enough to cache.
@@ -50,15 +45,24 @@ impl Client {
         let known = self.cache().filter(|_| want == Want::Value).and_then(|cache| cache.peek(key).cloned());
         let cached = known.as_ref().map(|found| found.written);
         let sharer = if is_hot { self.invalidation_address() } else { None };
-        let shard = self.router.shard_of(key);
-        let (in_flight, piggybacked) = self.piggyback.start_read(shard);
-        let read = ToPrimary::Read(Read { key: key.clone(), when, want, cached, sharer, piggybacked });
-        let Fetched { mut found, writes_per_sec, unchanged, verdicts } =
+        let at = match when {
+            When::At(at) | When::Between(at, _) => at,
+            When::Latest(_) => Timestamp::LATEST,
+        };
+        let ask = async |routes: &Routes| {
+            let shard = routes.tenure(placement(key), at).shard;
+            let (in_flight, piggybacked) = self.piggyback.start_read(shard);
+            let read = ToPrimary::Read(Read { key: key.clone(), when, want, cached, sharer, piggybacked });
             match self.router.ask(shard, &read).await? {
-                Response::Found(fetched) => fetched,
-                other => return Err(unexpected(other)),
-            };
-        in_flight.finish(verdicts);
+                Response::Found(mut fetched) => {
+                    in_flight.finish(std::mem::take(&mut fetched.verdicts));
+                    Ok(Some(fetched))
+                }
+                Response::Moved(_) => Ok(None),
+                other => Err(unexpected(other)),
+            }
+        };
+        let Fetched { mut found, writes_per_sec, unchanged, .. } = self.router.by_routes(ask).await?;
         if unchanged {
             found.value = known.and_then(|known| known.value);
         }
@@ -85,37 +89,47 @@ impl Client {
         }
     }
 
-    /// One step of a scan of one shard. `None` if a failover has made the cursor useless.
-    async fn scan_shard(
+    /// A key's versions from the shard that had it at `at`, and since when that shard had it.
+    async fn history_at_owner(
         &self,
-        shard: ShardId,
-        cursor: u64,
-        effort: usize,
+        key: &Bytes,
+        limit: usize,
         at: Timestamp,
-    ) -> Result<Option<Listing>> {
-        match self.router.ask(shard, &ToPrimary::Scan { cursor, effort, at }).await? {
-            Response::Keys(listing) => Ok(Some(listing)),
-            Response::Forgotten => Ok(None),
-            other => Err(unexpected(other)),
-        }
+    ) -> Result<(Vec<Found>, Timestamp)> {
+        let message = match at {
+            Timestamp::LATEST => ToPrimary::History(key.clone(), limit),
+            _ => ToPrimary::HistoryUntil(key.clone(), limit, at),
+        };
+        let ask = async |routes: &Routes| {
+            let Tenure { shard, since } = routes.tenure(placement(key), at);
+            match self.router.ask(shard, &message).await? {
+                Response::History(versions) => Ok(Some((versions, since))),
+                Response::Moved(_) => Ok(None),
+                other => Err(unexpected(other)),
+            }
+        };
+        self.router.by_routes(ask).await
     }
 
-    async fn count_shard(&self, shard: ShardId, keyspace: Keyspace, at: Timestamp) -> Result<KeyCount> {
-        let mut count = NO_KEYS;
-        let mut cursor = 0;
-        loop {
-            let Some(step) = self.scan_shard(shard, cursor, 4096, at).await? else {
-                count.keys = 0;
-                cursor = 0;
-                continue;
-            };
-            count.keys += step.keys.iter().filter(|key| Keyspace::of(key) == Some(keyspace)).count() as u64;
-            count.next_expiry = count.next_expiry.min(step.next_expiry);
-            cursor = step.cursor;
-            if cursor == 0 {
-                return Ok(count);
+    /// A key's history, through its former owners for as long as those keep theirs. After that, the copy that a move
+    /// made stands for the version that it copied.
+    async fn whole_history(&self, key: &Bytes, limit: usize) -> Result<Vec<Found>> {
+        let (mut versions, mut since) = self.history_at_owner(key, limit, Timestamp::LATEST).await?;
+        while since > Timestamp::ZERO {
+            let own = versions.partition_point(|found| found.written > since);
+            if own >= limit {
+                break;
             }
+            let (earlier, earlier_since) =
+                match self.history_at_owner(key, limit - own, since.previous()).await {
+                    Err(Error::TooOld) => break,
+                    outcome => outcome?,
+                };
+            versions.truncate(own);
+            versions.extend(earlier);
+            since = earlier_since;
         }
+        Ok(versions)
     }
 }
 
@@ -138,43 +152,14 @@ impl Reader for Client {
     }
 
     fn history<'a>(&'a self, key: &'a Bytes, limit: usize) -> Pending<'a, Vec<Found>> {
-        Box::pin(async move {
-            match self.router.ask(self.router.shard_of(key), &ToPrimary::History(key.clone(), limit)).await? {
-                Response::History(versions) => Ok(versions),
-                other => Err(unexpected(other)),
-            }
-        })
+        Box::pin(self.whole_history(key, limit))
     }
 
     fn scan(&self, cursor: u64, effort: usize, at: Timestamp) -> Pending<'_, Listing> {
-        Box::pin(async move {
-            let shards = self.router.map().shards.len() as u64;
-            let shard = cursor >> SHARD_SHIFT;
-            if shard >= shards {
-                return Ok(Listing { keys: Vec::new(), cursor: 0, next_expiry: Timestamp::LATEST });
-            }
-            let mut cursor = cursor & ((1 << SHARD_SHIFT) - 1);
-            let step = loop {
-                match self.scan_shard(ShardId(shard as u16), cursor, effort, at).await? {
-                    Some(step) => break step,
-                    // After a failover the shard is scanned again from its start, so keys may repeat.
-                    None => cursor = 0,
-                }
-            };
-            let next_shard = if step.cursor == 0 { (shard + 1) % shards } else { shard };
-            Ok(Listing { cursor: next_shard << SHARD_SHIFT | step.cursor, ..step })
-        })
+        Box::pin(self.router.by_routes(async move |routes| self.scan_step(routes, cursor, effort, at).await))
     }
 
     fn count(&self, keyspace: Keyspace, at: Timestamp) -> Pending<'_, KeyCount> {
-        Box::pin(async move {
-            let counts = self.router.map().shard_ids().map(|shard| self.count_shard(shard, keyspace, at));
-            let mut total = NO_KEYS;
-            for count in try_join_all(counts).await? {
-                total.keys += count.keys;
-                total.next_expiry = total.next_expiry.min(count.next_expiry);
-            }
-            Ok(total)
-        })
+        Box::pin(self.router.by_routes(async move |routes| self.count_shards(routes, keyspace, at).await))
     }
 }

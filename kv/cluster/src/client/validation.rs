@@ -7,6 +7,7 @@ use std::net::SocketAddr;
 use futures_util::future::join_all;
 use semel_ftl::{Timestamp, Write};
 use semel_replication::ShardId;
+use semel_store::keys::placement;
 use semel_store::{Error, Result, Timekeeper, bump};
 use semel_txn::{KeyHash, Proposal, Read, Refusal};
 
@@ -21,7 +22,7 @@ use crate::timing::{HEARTBEAT, RESEND};
 pub(super) enum Abort {
     /// Nothing is wrong with the transaction, but it needs a timestamp after this one.
     TooEarly(Timestamp),
-    /// The validators have changed, or a node has lost track of it. It can be tried again as it is.
+    /// The validators have changed, keys are moving, or a node has lost track of it. It can be tried again as it is.
     Retry,
     Failed(Error),
 }
@@ -178,7 +179,8 @@ impl Client {
         proposal.scanned_at = None;
         proposal.scan_expires = None;
         let reads_left = self.witness(&proposal, at).await.map_err(Abort::into_error)?.reads_left;
-        let parts = split(&reads_left, [], |key| self.router.shard_of(key));
+        let routes = self.router.routes();
+        let parts = split(&reads_left, [], |key| routes.tenure(placement(key), at).shard);
         for outcome in
             join_all(parts.into_iter().map(|(shard, part)| self.validate_part(shard, part, at))).await
         {
@@ -208,6 +210,8 @@ impl Client {
         match self.router.ask(shard, &ToPrimary::Validate(reads.clone(), at)).await? {
             Response::Done => Ok(Ok(())),
             Response::Refused(refusal) => Ok(Err(refusal)),
+            // What was read before a move does not hold after it.
+            Response::Moved(_) => Ok(Err(Refusal::Stale((0..reads.reads.len()).collect()))),
             other => Err(unexpected(other)),
         }
     }

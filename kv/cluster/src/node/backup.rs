@@ -4,6 +4,7 @@
 
 use std::rc::Rc;
 
+use semel_ftl::Timestamp;
 use semel_replication::{Epoch, ShardId};
 use semel_store::Result;
 use semel_store::limits::{MAX_SKEW, in_the_future};
@@ -24,17 +25,22 @@ impl Node {
     ) -> Result<Response> {
         let Some(replica) = self.replica() else { return Ok(Response::Busy) };
         let identity = replica.identity();
-        if let ToReplica::Recruit(session) = message
+        if let ToReplica::Recruit(session) | ToReplica::Resume(session) = message
             && self.is_copying(session)
         {
-            // The message is a repeat, to the name that the node had before it was wiped.
+            // The message is a repeat, to the name that the node had before.
             return Ok(Response::Recruited(identity.node));
         }
-        if identity.node != to || usize::from(shard.0) >= self.router.map().shards.len() {
+        if usize::from(shard.0) >= self.router.map().shards.len() {
+            self.router.refresh_soon();
+            return Ok(Response::Busy);
+        }
+        if identity.node != to {
             return Ok(Response::Elsewhere);
         }
         match message {
-            ToReplica::CheckRoom { live_bytes } => self.check_room(&replica, shard, live_bytes),
+            ToReplica::CheckRoom { live_bytes, born } => self.offer(&replica, shard, born, live_bytes),
+            ToReplica::Resume(session) => self.resume(replica, shard, epoch, session).await,
             ToReplica::Recruit(session) => self.enlist(replica, shard, epoch, session).await,
             _ if identity.shard.is_some_and(|own| own != shard) => Ok(Response::Elsewhere),
             ToReplica::Configure(state) => self.configure(&replica, shard, state).await,
@@ -67,10 +73,14 @@ impl Node {
                 replica.copy(versions, || self.is_copying(session)).await?;
             }
             ToReplica::Copied(session, at) if self.is_copying(session) || self.is_copying(!session) => {
+                // Only a replica that was wiped has no stable time, and a repeat finds it with one.
+                let keeps_history = replica.table().stable() > Timestamp::ZERO;
                 // From here on a late copy could undo a delete. The session stays known, for a repeat of this.
                 self.session.set(Some(!session));
-                replica.finish_copy(at).await?;
+                replica.finish_copy(at, keeps_history).await?;
             }
+            ToReplica::Discard(session, ids) if self.is_copying(session) => replica.discard(&ids).await?,
+            ToReplica::Diverged(session) if self.is_copying(session) => self.give_up_resuming(),
             ToReplica::TakeOver => {
                 self.is_successor.set(true);
                 self.chosen.notify();

@@ -6,8 +6,8 @@
 //! 4. gives them the merged records, and waits out the old lease;
 //! 5. makes those that took the records the shard's only members, and tells them so.
 //!
-//! A write that none of them had is thus left only on nodes that are no longer members, and those are wiped
-//! before they return.
+//! A write that none of them had is thus left only on nodes that are no longer members, and one that has it is
+//! wiped before it returns.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -19,6 +19,7 @@ use semel_store::Result;
 
 use super::Node;
 use crate::PlantedBug;
+use crate::holding::Holding;
 use crate::map::{Map, NodeId, Shard};
 use crate::primary::{Fault, Inheritance, Primary};
 use crate::protocol::{Failure, Fenced, Health, Request, Response, ToReplica};
@@ -63,6 +64,7 @@ impl Node {
             let is_successor = self.is_successor.take();
             if let Some(primary) = self.acting_primary() {
                 self.make_way_if_faulty(&primary).await;
+                self.make_way_if_replaced(&primary).await;
                 self.heard_at.set(handle.now());
                 continue;
             }
@@ -112,18 +114,29 @@ impl Node {
         self.depose();
     }
 
-    /// Whether the primary has been silent for long enough. A member with a fault of its own stands last.
+    async fn make_way_if_replaced(&self, primary: &Primary) {
+        // A successor must write its claim, so etcd must be taking writes.
+        if !primary.is_deposed() && primary.is_replaced() && self.router.update(|_| true).await.is_ok() {
+            tracing::info!("giving up shard {}: this node is being removed", primary.shard.0);
+            primary.hand_over().await;
+            self.depose();
+        }
+    }
+
+    /// Whether the primary has been silent for long enough. A member that has a fault, or is being removed, stands last.
     fn is_turn_to_stand(&self, replica: &Replica, shard: ShardId) -> bool {
         let map = self.router.map();
         let state = map.shard(shard);
         let silence = self.router.handle.now() - self.heard_at.get();
         // A new shard gives its last replicas time to join.
-        if state.epoch == Epoch(0) && state.members.len() < map.replicas && silence < DEADLINE {
+        if state.is_new() && state.members.len() < map.replicas && silence < DEADLINE {
             return false;
         }
         let own = replica.identity().node;
         let mut place = state.backups().position(|backup| backup == own).unwrap_or(state.members.len() - 1);
-        if replica.is_damaged.get() || replica.has_just_made_way() || self.router.clock.is_corrected() {
+        let is_faulty =
+            replica.is_damaged.get() || replica.has_just_made_way() || self.router.clock.is_corrected();
+        if is_faulty || map.is_leaving(own) {
             place += state.members.len();
         }
         silence >= SUSPICION + STAGGER * place as u32
@@ -277,12 +290,14 @@ impl Node {
         let stable = latest(|share| share.stable);
         let forgotten = latest(|share| share.forgotten);
         let theirs: Vec<_> = shares.into_iter().flat_map(|share| share.records).collect();
-        if !replica.append(claim.epoch, &theirs).await? || replica.identity().epoch != claim.epoch {
+        let is_current = replica.append(claim.epoch, &theirs).await?;
+        let holding = Holding::read(&replica.ftl, &router.map(), shard).await?;
+        if !is_current || replica.identity().epoch != claim.epoch {
             return Ok(Campaign::Lost);
         }
         replica.advance(Timestamp::ZERO, stable);
         let merged = replica.table().merged(&theirs);
-        let mut inheritance = Inheritance { floor, forgotten, backups, merged };
+        let mut inheritance = Inheritance { floor, forgotten, backups, merged, holding };
         if router.has_bug(PlantedBug::SkipMerge) {
             inheritance.merged.clear();
             inheritance.floor = Timestamp::ZERO;

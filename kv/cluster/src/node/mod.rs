@@ -20,12 +20,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use semel_ftl::Stats;
-use semel_replication::Epoch;
 use semel_runtime::{Instant, Signal};
 use semel_store::{Error, Result};
 
 use crate::bus::Bus;
-use crate::map::{Addresses, Map, NodeId};
+use crate::map::{Addresses, Listing, Map, NodeId, PROTOCOL_VERSION, Profile};
 use crate::primary::Primary;
 use crate::protocol::{Health, Request, Response, Service};
 use crate::replica::{self, Disk, Identity, Replica};
@@ -33,13 +32,15 @@ use crate::router::Router;
 use crate::timing::{HEARTBEAT, SERVER_WAIT, SUSPICION};
 use backoff::Enlistments;
 
+const REMOVED: &str = "this node has been removed from the cluster; to add it again, start it on a new image";
+
 /// One process with one image.
 pub struct Node {
     /// Its view of the cluster.
     pub router: Rc<Router>,
     pub(crate) bus: Rc<Bus>,
     disk: Rc<dyn Disk>,
-    addresses: Addresses,
+    listing: Listing,
     retain: Duration,
     /// `None` while the image is being wiped.
     replica: RefCell<Option<Rc<Replica>>>,
@@ -48,6 +49,8 @@ pub struct Node {
     heard_at: Cell<Instant>,
     /// The catch-up in progress.
     session: Cell<Option<u64>>,
+    /// The catch-ups that it has begun without a wipe, since it was last a member or wiped.
+    resumptions: Cell<u32>,
     enlistments: Cell<Enlistments>,
     /// Whether the primary has asked it to take over.
     is_successor: Cell<bool>,
@@ -61,15 +64,15 @@ pub struct Node {
 
 /// Lists a node in the map. A shard that has never had a primary has no data to catch up with, so a node that has
 /// never had a shard becomes its member at once. False if nothing changes.
-fn join(map: &mut Map, identity: &Identity, addresses: Addresses) -> bool {
+fn join(map: &mut Map, identity: &Identity, listing: &Listing) -> bool {
+    if map.is_removed(identity.node) {
+        return false;
+    }
     let before = map.clone();
-    map.register(identity.node, addresses);
-    if identity.shard.is_none() && map.shard_of(identity.node).is_none() {
-        let replicas = map.replicas;
-        let mut new_shards = map.shards.iter_mut().filter(|shard| shard.epoch == Epoch(0));
-        if let Some(shard) = new_shards.find(|shard| shard.members.len() < replicas) {
-            shard.add_member(identity.node);
-        }
+    map.register(identity.node, listing);
+    let is_blank = identity.shard.is_none() && map.shard_of(identity.node).is_none();
+    if is_blank && let Some(shard) = map.vacancy_for(identity.node) {
+        map.shard_mut(shard).add_member(identity.node);
     }
     *map != before
 }
@@ -80,13 +83,18 @@ impl Node {
         router: Rc<Router>,
         disk: Rc<dyn Disk>,
         addresses: Addresses,
+        zone: Option<String>,
         retain: Duration,
     ) -> Result<Rc<Self>> {
         let handle = &router.handle;
+        let listing = Listing { addresses, profile: Profile { protocol: PROTOCOL_VERSION, zone } };
         let inspected = disk.mount(true).await?;
         let identity = Identity::read(&inspected, router.map().cluster).await?;
         router.serve_node(replica::remembered_map(&inspected).await?);
         drop(inspected);
+        if identity.is_some_and(|identity| router.map().is_removed(identity.node)) {
+            return Err(Error::invalid(REMOVED));
+        }
         let replica = match identity {
             Some(identity) => Replica::recover(handle, disk.mount(false).await?, identity).await?,
             None => {
@@ -103,7 +111,7 @@ impl Node {
                 router.learn(shard, promised);
             }
         }
-        let joined = router.update(|map| join(map, &identity, addresses)).await;
+        let joined = router.update(|map| join(map, &identity, &listing)).await;
         // If etcd's map cannot be used, the node must run all the same, to help rebuild it.
         if router.problem().is_none() {
             joined?;
@@ -113,11 +121,12 @@ impl Node {
             router: router.clone(),
             bus: Rc::default(),
             disk,
-            addresses,
+            listing,
             retain,
             replica: Some(replica).into(),
             primary: RefCell::default(),
             session: Cell::default(),
+            resumptions: Cell::new(0),
             enlistments: Cell::default(),
             is_successor: Cell::new(false),
             chosen: Signal::default(),
@@ -167,7 +176,10 @@ impl Node {
     /// The map as this node knows it, with itself in it.
     pub fn map_json(&self) -> Bytes {
         let mut map = Map::clone(&self.router.map());
-        map.nodes.extend(self.id().map(|id| (id, self.addresses)));
+        if let Some(id) = self.id().filter(|&id| !map.is_removed(id)) {
+            map.nodes.insert(id, self.listing.addresses);
+            map.profiles.insert(id, self.listing.profile.clone());
+        }
         map.encode()
     }
 
@@ -210,6 +222,9 @@ impl Node {
             ("clock_corrected", self.router.clock.is_corrected().into()),
             ("map_outdated", self.router.problem().is_some().into()),
             ("records_repaired", replica.repaired.get()),
+            ("keys_moved", replica.keys_moved.get()),
+            ("catch_up_bytes", replica.copied_bytes.get()),
+            ("protocol_version", self.router.protocol().into()),
         ];
         figures.extend(self.router.map().shard_of(identity.node).map(|shard| ("shard", shard.0.into())));
         figures

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use semel_store::limits::MAX_SKEW;
 
-use super::Node;
+use super::{Node, REMOVED};
 use crate::clock::Reading;
 use crate::map::{Map, MapError, NodeId};
 use crate::protocol::{Request, Response, ToPrimary};
@@ -23,10 +23,17 @@ impl Node {
     pub(super) async fn keep_listed(self: Rc<Self>) {
         let handle = &self.router.handle;
         let mut last_spare_at = handle.now();
+        let mut knows_of_removal = false;
         while !self.is_leaving.get() {
             handle.sleep(2 * HEARTBEAT).await;
             let Some(id) = self.id() else { continue };
             match self.router.map().shard_of(id) {
+                None if self.router.map().is_removed(id) => {
+                    if !std::mem::replace(&mut knows_of_removal, true) {
+                        tracing::warn!("{REMOVED}");
+                    }
+                    continue;
+                }
                 None => last_spare_at = handle.now(),
                 Some(shard) if self.replica().is_some_and(|replica| replica.is_damaged.get()) => {
                     self.router.tell(shard, ToPrimary::Replace(id));
@@ -34,11 +41,16 @@ impl Node {
                 Some(_) if handle.now() - last_spare_at > PROBATION => drop(self.enlistments.take()),
                 Some(_) => {}
             }
-            let is_listed = self.router.map().nodes.get(&id) == Some(&self.addresses);
+            let map = self.router.map();
+            let is_member = map.shard_of(id).is_some();
+            if is_member {
+                self.resumptions.set(0);
+            }
             // Each of these is tried again for as long as it is needed.
             match self.router.problem() {
-                Some(MapError::Outdated) => drop(self.router.mark_outdated(id, self.addresses).await),
-                None if !is_listed => self.list_again(id).await,
+                Some(MapError::Outdated) => drop(self.router.mark_outdated(id, self.listing.addresses).await),
+                None if !map.lists(id, &self.listing) => self.list_again(id).await,
+                None if !is_member && map.vacancy_for(id).is_some() => self.join_new_shard().await,
                 _ => continue,
             }
             handle.sleep(POLL).await;
@@ -46,14 +58,19 @@ impl Node {
     }
 
     /// The map loses a node when a wipe is cut short, or when it is rebuilt while the node is down.
-    async fn list_again(&self, id: NodeId) {
+    pub(super) async fn list_again(&self, id: NodeId) {
         let join = |map: &mut Map| match self.replica() {
             Some(replica) if replica.identity().node == id => {
-                super::join(map, &replica.identity(), self.addresses)
+                super::join(map, &replica.identity(), &self.listing)
             }
             _ => false,
         };
+        let was_member = self.router.map().shard_of(id).is_some();
         self.router.update(join).await.ok();
+        // A new shard gives its last replicas time to join, from now.
+        if !was_member && self.router.map().shard_of(id).is_some() {
+            self.heard_at.set(self.router.handle.now());
+        }
     }
 
     /// Saves the map whenever it has changed, and a large one less often.

@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use futures_util::future::{Either, select, try_join_all};
-use semel_ftl::{Timestamp, Version, Write};
+use semel_ftl::{Listed, Timestamp, Version, Write};
 use semel_replication::{Record, weight};
 use semel_store::keys::KeyClass;
 use semel_store::{Error, Result};
@@ -24,12 +24,44 @@ use crate::timing::{DEADLINE, HEARTBEAT, PATIENCE, allowance};
 const COPY_BYTES: usize = 2 << 20;
 
 impl Primary {
-    /// Copies the shard to a follower that has just been added. False if that fails.
-    pub(super) async fn catch_up(&self, follower: &Follower, session: u64) -> bool {
+    /// Has a spare wipe itself, and copies the shard to it. Returns it as a follower, unless that fails.
+    pub(super) async fn copy_to_spare(self: &Rc<Self>, spare: NodeId) -> Option<Rc<Follower>> {
+        let session = self.router.random();
+        let node = self.enlist(spare, ToReplica::Recruit(session)).await?;
+        let follower = self.add_follower(node);
         let table: Vec<_> = self.replica.table().all().cloned().collect();
         let copy = async {
-            self.copy_table(follower.node, &table).await;
-            let at = self.copy_keys(follower.node, session).await?;
+            self.copy_table(node, &table).await;
+            let current =
+                async |listed: Listed| Ok(self.stable_version(&listed.key).await?.into_iter().collect());
+            self.copy_keys(node, session, current).await
+        };
+        self.catch_up(follower, session, copy).await
+    }
+
+    /// Runs `copy`, which gives the time from which a new follower is whole, and waits for that to have the log too.
+    /// If that fails, the follower is removed.
+    pub(super) async fn catch_up(
+        &self,
+        follower: Rc<Follower>,
+        session: u64,
+        copy: impl Future<Output = Result<Timestamp>>,
+    ) -> Option<Rc<Follower>> {
+        if self.finish_or_give_up(&follower, session, copy).await {
+            return Some(follower);
+        }
+        self.remove_follower(&follower);
+        None
+    }
+
+    async fn finish_or_give_up(
+        &self,
+        follower: &Follower,
+        session: u64,
+        copy: impl Future<Output = Result<Timestamp>>,
+    ) -> bool {
+        let copy = async {
+            let at = copy.await?;
             self.send_step(follower.node, ToReplica::Copied(session, at), 0).await?;
             follower.is_whole.set(true);
             let end = self.end();
@@ -55,7 +87,7 @@ impl Primary {
     }
 
     /// Sends one step of a copy. A node that has restarted has lost its place, and the copy fails.
-    async fn send_step(&self, to: NodeId, step: ToReplica, bytes: usize) -> Result<()> {
+    pub(super) async fn send_step(&self, to: NodeId, step: ToReplica, bytes: usize) -> Result<()> {
         for _ in 0..8 {
             match self.call(to, step.clone(), DEADLINE / 4 + allowance(bytes)).await {
                 Some(Response::Done) => return Ok(()),
@@ -72,7 +104,7 @@ impl Primary {
         self.send_step(to, ToReplica::Copy(session, versions), bytes).await
     }
 
-    async fn copy_table(&self, to: NodeId, table: &[Rc<Record>]) {
+    pub(super) async fn copy_table(&self, to: NodeId, table: &[Rc<Record>]) {
         for records in table.chunks(256) {
             let bytes = records.iter().map(|record| weight(&record.writes)).sum();
             self.deliver(to, ToReplica::Append(records.to_vec()), bytes).await;
@@ -93,33 +125,38 @@ impl Primary {
         }
     }
 
-    /// Copies the keys, and returns the time from which the copy is whole.
-    async fn copy_keys(&self, to: NodeId, session: u64) -> Result<Timestamp> {
+    /// Copies the `wanted` versions of each key, and returns the time from which the copy is whole.
+    pub(super) async fn copy_keys(
+        &self,
+        to: NodeId,
+        session: u64,
+        wanted: impl AsyncFn(Listed) -> Result<Vec<(Version, Write)>>,
+    ) -> Result<Timestamp> {
         let mut cursor = 0;
+        let mut versions = Vec::new();
+        let mut bytes = 0;
         loop {
             // Every key is listed, present or not: what a later write has replaced may still be needed.
-            let page = self.replica.ftl.scan(cursor, 2048, Timestamp::LATEST).await?;
-            let mut keys: Vec<_> = page.keys.into_iter().map(|listed| listed.key).collect();
-            keys.retain(|key| KeyClass::of(key).is_replicated());
-            let mut versions = Vec::new();
-            let mut bytes = 0;
+            let mut page = self.replica.ftl.scan(cursor, 2048, Timestamp::LATEST).await?;
+            page.keys.retain(|listed| KeyClass::of(&listed.key).is_replicated());
             // Reads keep GC from erasing, so none is left waiting while a message is on its way.
-            for window in keys.chunks(16) {
-                let found = try_join_all(window.iter().map(|key| self.stable_version(key))).await?;
+            for window in page.keys.chunks(16) {
+                let found = try_join_all(window.iter().map(|listed| wanted(listed.clone()))).await?;
                 for (version, write) in found.into_iter().flatten() {
-                    bytes += write.size();
+                    bytes += write.size() + 100;
                     versions.push((version, write));
-                }
-                if bytes >= COPY_BYTES {
-                    self.send_copy(to, session, std::mem::take(&mut versions)).await?;
-                    bytes = 0;
+                    if bytes >= COPY_BYTES {
+                        self.send_copy(to, session, std::mem::take(&mut versions)).await?;
+                        bytes = 0;
+                    }
                 }
             }
-            self.send_copy(to, session, versions).await?;
             cursor = page.cursor;
             if cursor == 0 {
+                self.send_copy(to, session, versions).await?;
                 return Ok(self.replica.table().stable());
             }
+            semel_runtime::yield_now().await;
         }
     }
 }

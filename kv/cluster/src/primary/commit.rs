@@ -17,7 +17,8 @@ use super::Primary;
 use super::validation::Reread;
 use crate::PlantedBug;
 use crate::error::ClusterError;
-use crate::protocol::{Prepare, Request, Response};
+use crate::map::PROTOCOL_VERSION;
+use crate::protocol::{Prepare, Request, Response, version_to_store};
 use crate::replica::Replica;
 use crate::timing::{DEADLINE, SERVER_WAIT, allowance};
 
@@ -30,6 +31,7 @@ impl Primary {
     /// Lets go of a transaction's keys.
     pub(super) fn release(&self, record: &Record, committed: bool) {
         self.validator.borrow_mut().decide(&record.writes, record.id.time, committed);
+        self.settle_holding(record, committed);
         if committed {
             let uptime = self.router.handle.now() - Instant::default();
             for write in &record.writes {
@@ -96,13 +98,20 @@ impl Primary {
         Ok(())
     }
 
-    fn check_belongs_here(&self, proposal: &Proposal, others: &[ShardId]) -> Result<()> {
-        let shards = self.router.map().shards.len();
-        let is_ours =
-            |key: &[u8]| KeyClass::of(key).is_replicated() && self.router.shard_of(key) == self.shard;
-        let has_foreign_key = proposal.writes.iter().any(|write| !is_ours(&write.key));
-        if has_foreign_key || others.iter().any(|other| usize::from(other.0) >= shards) {
-            return Err(ClusterError::WrongShard.into());
+    /// Checks what a client's transaction needs beside validation. The error is the vote against it.
+    fn admit(&self, proposal: &Proposal, others: &[ShardId], witnessed: Option<u64>) -> Result<(), Response> {
+        if !others.iter().all(|&other| self.router.map().has_shard(other)) {
+            self.router.refresh_soon();
+            return Err(self.moved());
+        }
+        self.check_keys(proposal)?;
+        let protocol = self.router.protocol();
+        if protocol < PROTOCOL_VERSION && protocol < version_to_store(&proposal.writes) {
+            self.router.refresh_soon();
+            return Err(Response::Declined(ClusterError::NotUpgraded.into()));
+        }
+        if !proposal.writes.is_empty() && !self.validator_leases.borrow().admit(witnessed) {
+            return Err(Response::Unwitnessed);
         }
         Ok(())
     }
@@ -115,10 +124,24 @@ impl Primary {
         })
     }
 
-    /// Votes on a transaction. One that involves no other shard commits in the same step.
+    /// Votes on a client's transaction.
     pub(super) async fn prepare(&self, prepare: Prepare) -> Result<Response> {
-        let Prepare { id, others, mut proposal, witnessed } = prepare;
-        self.check_belongs_here(&proposal, &others)?;
+        let Prepare { id, others, proposal, witnessed } = prepare;
+        if !proposal.writes.iter().all(|write| KeyClass::of(&write.key).is_routed()) {
+            return Err(ClusterError::WrongShard.into());
+        }
+        self.vote(id, others, proposal, |proposal, others| self.admit(proposal, others, witnessed)).await
+    }
+
+    /// Votes on a transaction. One that involves no other shard commits in the same step. `admit` is asked in the step
+    /// in which it is validated, and may give a vote against.
+    pub(super) async fn vote(
+        &self,
+        id: Version,
+        others: Vec<ShardId>,
+        mut proposal: Proposal,
+        admit: impl Fn(&Proposal, &[ShardId]) -> Result<(), Response>,
+    ) -> Result<Response> {
         let is_alone = others.is_empty();
         let status = if is_alone { Status::Committed } else { Status::Prepared };
         let bytes = weight(&proposal.writes);
@@ -150,14 +173,16 @@ impl Primary {
                 self.vote_against(id, Response::Declined(error));
                 continue;
             }
-            if !proposal.writes.is_empty() && !self.validator_leases.borrow().admit(witnessed) {
-                self.vote_against(id, Response::Unwitnessed);
+            if let Err(vote) = admit(&proposal, &record.others) {
+                self.vote_against(id, vote);
                 continue;
             }
             match self.judge(&proposal, id.time) {
                 Ok(()) => {
                     self.check_storage(self.replica.apply(&record, &batch))?;
                     self.note_passed(proposal, id.time);
+                    self.ownership.borrow_mut().note_passed(&record);
+                    self.note_changes(&record.writes);
                     self.replicate(record, is_alone);
                     return Ok(self.replicated_status(id, bytes).await);
                 }
@@ -225,7 +250,10 @@ impl Primary {
             let refusal = Record { id, status: Status::Aborted, others: Vec::new(), writes: Vec::new() };
             self.log_if(refusal, || !self.has_voted(id)).await?;
         }
-        Ok(self.earlier_vote(id, 0).await.unwrap_or(Response::Busy))
+        Ok(match self.earlier_vote(id, 0).await {
+            Some(Response::Moved(_)) => Response::Status(Status::Aborted),
+            vote => vote.unwrap_or(Response::Busy),
+        })
     }
 
     /// Every transaction up to this time has been decided on every member, or will never be prepared.

@@ -1,4 +1,4 @@
-//! Handing the shard to a backup: at a clean stop, and when this node's device has hung or is damaged.
+//! Handing the shard to a backup: at a clean stop, when this node is being removed, and when this node's device has hung or is damaged.
 //!
 //! A primary makes way for a fault only if a backup is keeping up. Otherwise it serves what it can.
 
@@ -34,10 +34,17 @@ impl Primary {
         Some(fault)
     }
 
-    /// The backups that are keeping up, those with damage last.
+    /// Whether this node is being removed, and the shard has all its replicas without it.
+    pub(crate) fn is_replaced(&self) -> bool {
+        let map = self.router.map();
+        let is_leaving = map.is_leaving(self.replica.identity().node);
+        is_leaving && self.serving.get() && self.staying_members().len() >= map.replicas
+    }
+
+    /// The backups that are keeping up, those that have damage or are being removed last.
     fn successors(&self) -> impl Iterator<Item = Rc<Follower>> {
         let mut backups = self.backups();
-        backups.sort_by_key(|backup| backup.is_damaged.get());
+        backups.sort_by_key(|backup| (backup.is_damaged.get(), self.router.map().is_leaving(backup.node)));
         backups.into_iter().filter(|backup| self.lag(backup) < SUSPICION)
     }
 

@@ -1,4 +1,4 @@
-//! Changing members while the shard serves: dropping one that is silent or damaged, and adding a spare.
+//! Changing members while the shard serves: dropping one that is silent, damaged or one too many.
 //!
 //! A change takes effect only once a quorum of the members has saved it. Every election hears from one of those, so
 //! none can succeed on the list from before the change, even if etcd goes back to that.
@@ -13,7 +13,7 @@ use super::follower::Follower;
 use super::{Fault, Primary};
 use crate::map::{Map, NodeId, Shard};
 use crate::protocol::{Failure, Response, ToReplica};
-use crate::timing::{DEADLINE, HEARTBEAT, PATIENCE, RESEND, SUSPICION};
+use crate::timing::{HEARTBEAT, PATIENCE, RESEND, SUSPICION};
 
 impl Primary {
     pub(super) async fn keep_members(self: Rc<Self>) {
@@ -43,28 +43,31 @@ impl Primary {
         self.step_down();
     }
 
-    fn is_live(&self, follower: &Follower) -> bool {
+    pub(super) fn is_live(&self, follower: &Follower) -> bool {
         self.lag(follower) < PATIENCE && !follower.is_damaged.get()
     }
 
-    async fn recruit_if_short(self: &Rc<Self>) {
+    /// The members that are keeping up and are not being removed.
+    pub(super) fn staying_members(&self) -> Vec<NodeId> {
         let map = self.router.map();
-        if self.count(|follower| self.is_live(follower)) >= map.replicas {
-            return;
-        }
-        let spares: Vec<_> = map.spares().map(|(spare, _)| spare).collect();
-        if spares.is_empty() || self.count(|_| true) >= 4 * map.replicas {
-            return self.router.refresh_soon();
-        }
-        self.recruit(spares[self.router.random() as usize % spares.len()]).await;
+        let members = self.members().into_iter().filter(|member| self.is_live(member));
+        members.map(|member| member.node).filter(|&node| !map.is_leaving(node)).collect()
     }
 
     fn member_to_drop(&self) -> Option<Rc<Follower>> {
-        // A member that comes back while its replacement is copied leaves one too many, and another shard may be
-        // short of a node.
-        let has_surplus = self.count(|follower| follower.counts.get()) > self.router.map().replicas;
-        let candidates = self.backups().into_iter().filter(|backup| has_surplus || !self.is_live(backup));
-        candidates.max_by_key(|backup| (!self.is_live(backup), self.lag(backup)))
+        let map = self.router.map();
+        let staying = self.staying_members();
+        // One that is being removed goes when it has been replaced. One that comes back while its replacement is copied
+        // leaves one too many, and another shard may be short of a node.
+        let is_needed = |backup: &Follower| {
+            let others = staying.iter().filter(|&&node| node != backup.node).count();
+            self.is_live(backup) && others < map.replicas
+        };
+        let candidates = self.backups().into_iter().filter(|backup| !is_needed(backup));
+        candidates.max_by_key(|backup| {
+            let is_crowded = map.shares_zone(backup.node, &staying);
+            (!self.is_live(backup), map.is_leaving(backup.node), is_crowded, self.lag(backup))
+        })
     }
 
     /// A member that is only damaged is dropped to be copied afresh, so this node must be able to make that copy.
@@ -80,7 +83,7 @@ impl Primary {
 
     /// Changes this epoch's members, trying until etcd has answered. The map's revision changes even if the
     /// members do not, so that no earlier attempt can still succeed.
-    async fn change_members(&self, change: impl Fn(&mut Map)) {
+    pub(super) async fn change_members(&self, change: impl Fn(&mut Map)) {
         let _one_at_a_time = self.changing_members.lock().await;
         let own = self.replica.identity().node;
         let apply = |map: &mut Map| {
@@ -99,7 +102,7 @@ impl Primary {
     }
 
     /// Has a follower save the shard's state. False if it falls silent first.
-    async fn announce_to(&self, follower: &Follower, state: &Shard) -> bool {
+    pub(super) async fn announce_to(&self, follower: &Follower, state: &Shard) -> bool {
         while !self.is_deposed() && self.lag(follower) < PATIENCE {
             match self.try_call(follower.node, ToReplica::Configure(state.clone()), SUSPICION).await {
                 // A node of protocol version 1 saves no map.
@@ -153,46 +156,10 @@ impl Primary {
             leaving.counts.set(true);
             return self.count_acknowledgements_again();
         }
-        tracing::warn!("dropping a silent, damaged or surplus replica from shard {}", self.shard.0);
+        tracing::warn!("dropping a silent, damaged, leaving or surplus replica from shard {}", self.shard.0);
         self.change_members(|map| map.shard_mut(self.shard).remove_member(leaving.node)).await;
         if self.announce_members().await {
             self.remove_follower(leaving);
-        }
-    }
-
-    async fn recruit(self: &Rc<Self>, spare: NodeId) {
-        let live_bytes = self.replica.ftl.stats().live_bytes;
-        let room = self.try_call(spare, ToReplica::CheckRoom { live_bytes }, RESEND).await;
-        if !matches!(room, Ok(Response::Done) | Err(Failure::Unsupported)) {
-            return;
-        }
-        let session = self.router.random();
-        let Some(Response::Recruited(node)) = self.call(spare, ToReplica::Recruit(session), DEADLINE).await
-        else {
-            return;
-        };
-        if self.router.refresh().await.is_err() || self.is_deposed() {
-            return;
-        }
-        let follower = self.add_follower(node);
-        if !self.catch_up(&follower, session).await {
-            return self.remove_follower(&follower);
-        }
-        // A node that has been wiped again has another name.
-        let add = |map: &mut Map| {
-            if map.nodes.contains_key(&node) && map.shard_of(node).is_none() {
-                map.shard_mut(self.shard).add_member(node);
-            }
-        };
-        self.change_members(add).await;
-        if self.router.map().shard_of(node) != Some(self.shard) {
-            return self.remove_follower(&follower);
-        }
-        self.announce_to(&follower, self.router.map().shard(self.shard)).await;
-        if self.announce_members().await {
-            tracing::info!("a replica of shard {} has caught up", self.shard.0);
-            follower.admit();
-            self.count_acknowledgements_again();
         }
     }
 }

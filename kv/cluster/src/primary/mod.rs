@@ -11,7 +11,9 @@
 //! | `log`, `follower`, `replication` | Getting each record to a quorum |
 //! | `pace` | Which backups get each record at once, and which in batches |
 //! | `heartbeats` | The lease and the watermarks |
-//! | `members`, `catch_up` | Dropping and recruiting members, and copying the shard |
+//! | `members`, `recruiting` | Dropping members, and choosing and adding spares |
+//! | `catch_up`, `resume` | Copying the shard, or what a former member has missed |
+//! | `ownership`, `moves` | Which keys are the shard's, and moving them to another |
 //! | `repair`, `hand_over` | A damaged or hung drive |
 //! | `upkeep` | Cooperative termination, and forgetting outcomes |
 //! | `sharded_validation`, `validator_leases` | Leasing Kairos's validators |
@@ -23,10 +25,14 @@ mod hand_over;
 mod heartbeats;
 mod log;
 mod members;
+mod moves;
+mod ownership;
 mod pace;
 mod reads;
+mod recruiting;
 mod repair;
 mod replication;
+mod resume;
 mod sharded_validation;
 mod upkeep;
 mod validation;
@@ -46,6 +52,7 @@ use semel_store::limits::{MAX_SKEW, in_the_future};
 use semel_store::{Error, Result};
 use semel_txn::{Proposal, RateSketch, Validator, Watermark};
 
+use crate::holding::Holding;
 use crate::map::NodeId;
 use crate::protocol::{Forget, Response, ToPrimary};
 use crate::replica::Replica;
@@ -53,6 +60,8 @@ use crate::router::Router;
 use crate::timing::{HOLD, LEASE, SERVER_WAIT, STALL, allowance};
 use follower::{Follower, Lease};
 use log::Log;
+use moves::Moves;
+use ownership::Ownership;
 use validator_leases::ValidatorLeases;
 
 /// The keys whose timestamps a primary or a validator remembers.
@@ -70,6 +79,8 @@ pub(crate) struct Inheritance {
     pub(crate) backups: Vec<NodeId>,
     /// The records that every one of them must be sent.
     pub(crate) merged: Vec<Rc<Record>>,
+    /// The shard's latest holding, and when that was written.
+    pub(crate) holding: (Holding, Timestamp),
 }
 
 /// What is wrong with a primary's own device.
@@ -107,6 +118,8 @@ pub struct Primary {
     refusals: RefCell<BTreeMap<Version, Response>>,
     forget: RefCell<Forget>,
     validator_leases: RefCell<ValidatorLeases>,
+    ownership: RefCell<Ownership>,
+    moves: Moves,
     write_rates: RefCell<RateSketch>,
     sharers: RefCell<BTreeMap<Bytes, Vec<SocketAddr>>>,
     pub(crate) reads: Cell<u64>,
@@ -126,10 +139,13 @@ impl Primary {
         retain: Duration,
         inheritance: Inheritance,
     ) -> Rc<Self> {
-        let Inheritance { floor, forgotten, backups, merged } = inheritance;
+        let Inheritance { floor, forgotten, backups, merged, holding: (holding, written) } = inheritance;
         let identity = replica.identity();
         let mut validator = Validator::with_capacity(floor, VALIDATOR_KEYS);
+        router.learn_routes(&holding.routes);
+        let mut ownership = Ownership::new(holding, written);
         for record in replica.table().prepared() {
+            ownership.note_passed(record);
             validator.prepare(&Proposal::new(Vec::new(), record.writes.clone()), record.id.time);
         }
         let except =
@@ -153,6 +169,8 @@ impl Primary {
             refusals: RefCell::default(),
             forget: Forget { until: forgotten, except }.into(),
             validator_leases: RefCell::default(),
+            ownership: ownership.into(),
+            moves: Moves::default(),
             write_rates: RateSketch::new(1 << 15, now - Instant::default()).into(),
             sharers: RefCell::default(),
             reads: Cell::new(0),
@@ -177,6 +195,7 @@ impl Primary {
         self.spawn(self.clone().keep_members());
         self.spawn(self.clone().terminate());
         self.spawn(self.clone().forget_outcomes());
+        self.spawn(self.clone().follow_plan());
     }
 
     fn spawn(&self, task: impl Future<Output = ()> + 'static) {
@@ -231,12 +250,20 @@ impl Primary {
 
     /// Answers a request. One that meets a fault of the device is sent away, to be tried on the next primary.
     pub(crate) async fn serve(self: Rc<Self>, message: ToPrimary) -> Result<Response> {
+        let (known, message) = match message {
+            ToPrimary::Routed(known, message) => (known, *message),
+            message => (Timestamp::ZERO, message),
+        };
         let reads_only = matches!(
             message,
-            ToPrimary::Read(_) | ToPrimary::History(..) | ToPrimary::Scan { .. } | ToPrimary::Validate(..)
+            ToPrimary::Read(_)
+                | ToPrimary::History(..)
+                | ToPrimary::HistoryUntil(..)
+                | ToPrimary::Scan { .. }
+                | ToPrimary::Validate(..)
         );
         let limit = STALL + allowance(message.bytes());
-        let mut answer = std::pin::pin!(self.dispatch(message));
+        let mut answer = std::pin::pin!(self.dispatch(message, known));
         let outcome = if reads_only {
             self.router.handle.timeout(limit, &mut answer).await
         } else {
@@ -250,13 +277,15 @@ impl Primary {
         }
     }
 
-    /// Every request takes the memory of the largest of these futures, so all but the reads' are boxed.
-    async fn dispatch(&self, message: ToPrimary) -> Result<Response> {
+    /// Every request takes the memory of the largest of these futures, so all but the reads' are boxed. The sender
+    /// knows the shard's moves up to the one at `known`.
+    async fn dispatch(&self, message: ToPrimary, known: Timestamp) -> Result<Response> {
         match message {
             ToPrimary::Read(read) => self.read(read).await,
-            ToPrimary::History(key, limit) => Box::pin(self.history(&key, limit)).await,
-            ToPrimary::Scan { cursor, effort, at } => Box::pin(self.scan(cursor, effort, at)).await,
-            ToPrimary::Now(seal) => self.now(seal).await,
+            ToPrimary::History(key, limit) => Box::pin(self.history(&key, limit, Timestamp::LATEST)).await,
+            ToPrimary::HistoryUntil(key, limit, until) => Box::pin(self.history(&key, limit, until)).await,
+            ToPrimary::Scan { cursor, effort, at } => Box::pin(self.scan(cursor, effort, at, known)).await,
+            ToPrimary::Now(seal) => self.now(seal, known).await,
             ToPrimary::Hold(client, at) => {
                 self.watermark.borrow_mut().lease(client, at, self.router.wall() + HOLD);
                 Ok(Response::Done)
@@ -271,7 +300,7 @@ impl Primary {
             ToPrimary::Resolved if self.serving.get() => Ok(Response::Time(self.resolved())),
             ToPrimary::Resolved => Ok(Response::Busy),
             ToPrimary::LeaseValidator { generation, validator } => {
-                Ok(self.lease_validator(generation, validator))
+                Ok(self.lease_validator(generation, validator, known))
             }
             ToPrimary::Replace(node) => {
                 for backup in self.backups().iter().filter(|backup| backup.node == node) {
@@ -279,6 +308,9 @@ impl Primary {
                 }
                 Ok(Response::Done)
             }
+            ToPrimary::Receive(number, step) => Box::pin(self.receive(number, step)).await,
+            ToPrimary::Progress => Ok(self.progress_report()),
+            ToPrimary::Routed(..) => Ok(Response::Elsewhere),
         }
     }
 

@@ -7,13 +7,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use semel_ftl::Timestamp;
 use semel_runtime::Instant;
-use semel_store::keys::KeyClass;
+use semel_store::keys::{KeyClass, placement};
 use semel_store::limits::MAX_SKEW;
 use semel_store::{Error, Found, Listing, Result, Want};
 use semel_txn::KeyHash;
 
 use super::Primary;
-use crate::protocol::{Fetched, Read, Response, When};
+use crate::protocol::{Fetched, Read, Response, SHARD_CURSOR_BITS, When};
 use crate::timing::SERVER_WAIT;
 
 /// How many versions are searched for the one that followed an old one.
@@ -21,6 +21,7 @@ const SUCCESSORS: usize = 256;
 const MAX_SHARED_KEYS: usize = 1 << 20;
 /// A scan's cursor has the epoch above this many bits.
 const EPOCH_SHIFT: u32 = 32;
+const EPOCH_BITS: u32 = SHARD_CURSOR_BITS - EPOCH_SHIFT;
 
 impl Primary {
     /// Makes what a key held at `at` final. False if that takes too long.
@@ -65,7 +66,19 @@ impl Primary {
     pub(super) async fn read(&self, read: Read) -> Result<Response> {
         let Read { key, when, want, cached, sharer, piggybacked } = read;
         let hash = KeyHash::of(&key);
-        let Some(until) = self.end_of_read(hash, when).await? else { return Ok(Response::Busy) };
+        self.await_owner(&key).await;
+        let Some(mut until) = self.end_of_read(hash, when).await? else { return Ok(Response::Busy) };
+        let first = match when {
+            When::At(at) | When::Between(at, _) => at,
+            When::Latest(_) => Timestamp::LATEST,
+        };
+        let since = match self.check_owner(&key, first) {
+            Ok(since) => since,
+            Err(answer) => return Ok(answer),
+        };
+        if until > first && self.check_owner(&key, until).ok() != Some(since) {
+            until = first;
+        }
         if !self.make_final(hash, until).await {
             return Ok(Response::Busy);
         }
@@ -120,44 +133,74 @@ impl Primary {
         Ok(later.last().map_or(until, |next| next.previous().min(until)))
     }
 
-    pub(super) async fn history(&self, key: &Bytes, limit: usize) -> Result<Response> {
+    /// A key's versions up to `until`, back to the one that it had when it came to this shard.
+    pub(super) async fn history(&self, key: &Bytes, limit: usize, until: Timestamp) -> Result<Response> {
         let hash = KeyHash::of(key);
-        let Some(at) = self.latest(hash, Timestamp::LATEST).await? else { return Ok(Response::Busy) };
+        self.await_owner(key).await;
+        let Some(latest) = self.latest(hash, Timestamp::LATEST).await? else { return Ok(Response::Busy) };
+        let since = match self.check_owner(key, until) {
+            Ok(since) => since,
+            Err(answer) => return Ok(answer),
+        };
+        let at = latest.min(until);
         if !self.make_final(hash, at).await {
             return Ok(Response::Busy);
         }
         let Ok(versions) = self.versions_with_values(key, limit.saturating_add(SUCCESSORS)).await? else {
             return Ok(Response::Failed(Error::Corrupt));
         };
+        if until < self.replica.ftl.watermark() {
+            return Err(Error::TooOld);
+        }
         let versions = versions.into_iter().map(|lookup| Found::new(lookup, at));
         // Versions that came meanwhile may not have reached a quorum.
-        Ok(Response::History(versions.filter(|found| found.written <= at).take(limit).collect()))
+        let mut versions: Vec<_> = versions.filter(|found| found.written <= at).collect();
+        let own = versions.partition_point(|found| found.written > since);
+        let came_with_value = versions.get(own).is_some_and(|found| found.value.is_some());
+        versions.truncate(limit.min(own + usize::from(came_with_value)));
+        Ok(Response::History(versions))
     }
 
     /// A cursor is good on one replica only, so it carries the epoch. One of another epoch starts over.
-    pub(super) async fn scan(&self, cursor: u64, effort: usize, at: Timestamp) -> Result<Response> {
+    pub(super) async fn scan(
+        &self,
+        cursor: u64,
+        effort: usize,
+        at: Timestamp,
+        known: Timestamp,
+    ) -> Result<Response> {
+        self.await_handovers().await;
         if !self.await_lease(at).await? {
             return Ok(Response::Busy);
         }
+        let routes = match self.check_routes(known, at) {
+            Ok(routes) => routes,
+            Err(answer) => return Ok(answer),
+        };
         self.validator.borrow_mut().note_scan(at);
         let is_decided = || self.validator.borrow().oldest_prepared().is_none_or(|prepared| prepared > at);
         if !self.wait(SERVER_WAIT, is_decided).await {
             return Ok(Response::Busy);
         }
-        let epoch = self.epoch.0 & 0xffff;
+        let epoch = self.epoch.0 % (1 << EPOCH_BITS);
         if cursor != 0 && cursor >> EPOCH_SHIFT != epoch {
             return Ok(Response::Forgotten);
         }
         let mut step = self.replica.ftl.scan_counted(cursor & ((1 << EPOCH_SHIFT) - 1), effort, at).await?;
-        step.keys.retain(|listed| KeyClass::of(&listed.key).is_listed());
+        let is_own = |key: &[u8]| routes.tenure(placement(key), at).shard == self.shard;
+        step.keys.retain(|listed| KeyClass::of(&listed.key).is_listed() && is_own(&listed.key));
         let cursor = if step.cursor == 0 { 0 } else { epoch << EPOCH_SHIFT | step.cursor };
         Ok(Response::Keys(Listing { cursor, ..step.into() }))
     }
 
     /// The time of the latest read or write. With `seal`, it first bars every write at or before that.
-    pub(super) async fn now(&self, seal: Option<Timestamp>) -> Result<Response> {
+    pub(super) async fn now(&self, seal: Option<Timestamp>, known: Timestamp) -> Result<Response> {
+        self.await_handovers().await;
         if !self.await_lease(seal.unwrap_or_default()).await? {
             return Ok(Response::Busy);
+        }
+        if let Err(answer) = self.check_routes(known, Timestamp::LATEST) {
+            return Ok(answer);
         }
         if let Some(at) = seal {
             self.validator.borrow_mut().note_scan(at);

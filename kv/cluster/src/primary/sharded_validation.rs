@@ -8,7 +8,7 @@ use crate::protocol::Response;
 use crate::timing::VALIDATOR_LEASE;
 
 impl Primary {
-    pub(super) fn lease_validator(&self, generation: u64, asker: NodeId) -> Response {
+    pub(super) fn lease_validator(&self, generation: u64, asker: NodeId, known: Timestamp) -> Response {
         let map = self.router.map();
         if generation > map.validators.generation {
             self.router.refresh_soon();
@@ -16,7 +16,13 @@ impl Primary {
         if generation != map.validators.generation || !self.may_serve(Timestamp::ZERO) {
             return Response::Busy;
         }
-        let until = (self.router.wall() + VALIDATOR_LEASE).min(self.lease().timestamp);
+        let mut until = (self.router.wall() + VALIDATOR_LEASE).min(self.lease().timestamp);
+        // A validator must not vouch for a key under the lease of a shard that has given it away.
+        match self.check_routes(known, Timestamp::LATEST) {
+            Ok(_) if !self.is_exporting() => {}
+            Ok(_) | Err(Response::Busy) => until = Timestamp::ZERO,
+            Err(answer) => return answer,
+        }
         let now = self.router.handle.now();
         let mut leases = self.validator_leases.borrow_mut();
         let grant = leases.renew(&map.validators, asker, until, now, &mut self.validator.borrow_mut());

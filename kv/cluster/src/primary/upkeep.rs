@@ -18,7 +18,7 @@ use crate::timing::{HEARTBEAT, MEMORY, RESEND, TERMINATION, allowance};
 const INQUIRIES: usize = 4096;
 
 /// The other shards that may still ask about a decided record.
-fn possible_askers(record: &Record) -> &[ShardId] {
+pub(super) fn possible_askers(record: &Record) -> &[ShardId] {
     if record.status == Status::Committed { &record.others } else { &[] }
 }
 
@@ -49,8 +49,22 @@ impl Primary {
         }
     }
 
+    /// Asks a shard about records that are here already. A shard retires only when nobody can ask about any of its
+    /// commits, but one may since have been started under its number, so that is believed only of the latest map.
+    async fn ask_participant(
+        &self,
+        shard: ShardId,
+        message: ToPrimary,
+        if_retired: Response,
+    ) -> Option<Response> {
+        if self.router.map().shard(shard).is_retired() {
+            return self.router.refresh().await.ok()?.shard(shard).is_retired().then_some(if_retired);
+        }
+        self.router.ask_within(shard, &message, RESEND).await.ok()
+    }
+
     async fn status_at(&self, shard: ShardId, record: &Record) -> Option<Status> {
-        match self.router.ask_within(shard, &ToPrimary::Inquire(record.id), RESEND).await.ok()? {
+        match self.ask_participant(shard, ToPrimary::Inquire(record.id), Response::Forgotten).await? {
             Response::Status(status) => Some(status),
             Response::Refused(_) | Response::Declined(_) | Response::Unwitnessed | Response::Forgotten => {
                 Some(Status::Aborted)
@@ -69,8 +83,9 @@ impl Primary {
 
     /// Up to when each of `shards` has decided everything, if it says.
     async fn resolved_times(&self, shards: BTreeSet<ShardId>) -> BTreeMap<ShardId, Timestamp> {
-        let ask = async |shard| match self.router.ask_within(shard, &ToPrimary::Resolved, RESEND).await {
-            Ok(Response::Time(resolved)) => Some((shard, resolved)),
+        let all = Response::Time(Timestamp::LATEST);
+        let ask = async |shard| match self.ask_participant(shard, ToPrimary::Resolved, all.clone()).await {
+            Some(Response::Time(resolved)) => Some((shard, resolved)),
             _ => None,
         };
         join_all(shards.into_iter().map(ask)).await.into_iter().flatten().collect()

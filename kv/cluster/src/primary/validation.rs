@@ -68,7 +68,7 @@ impl Primary {
     /// Validates reads, unless that would take a wait.
     pub(super) fn validate_now(&self, mut proposal: Proposal, at: Timestamp) -> Option<Verdict> {
         proposal.writes.clear();
-        if self.is_ahead(at) || !self.may_serve(at) {
+        if self.is_ahead(at) || !self.may_serve(at) || self.check_reads(&proposal, at).is_err() {
             return None;
         }
         match self.judge(&proposal, at) {
@@ -86,6 +86,9 @@ impl Primary {
         loop {
             if !self.await_lease(at).await? {
                 return Ok(Response::Busy);
+            }
+            if let Err(answer) = self.check_reads(&proposal, at) {
+                return Ok(answer);
             }
             let unsure = match self.judge(&proposal, at) {
                 Ok(()) => {

@@ -35,6 +35,11 @@ impl ValidatorLeases {
         self.current.as_ref().is_none_or(|leased| witnessed == Some(leased.generation))
     }
 
+    /// The validators may vouch for reads up to this time.
+    pub(super) fn until(&self) -> Timestamp {
+        self.current.as_ref().map_or(Timestamp::ZERO, |leased| leased.grant.until)
+    }
+
     fn revoke(&mut self, validator: &mut Validator) {
         if let Some(leased) = self.current.take() {
             validator.bar_writes(leased.grant.until);

@@ -12,7 +12,7 @@ use futures_util::future::try_join_all;
 use semel_ftl::{Batch, ClientId, Ftl, Lookup, Ticket, Timestamp, Version, Write};
 use semel_replication::{Epoch, Record, ShardId, Status, Table};
 use semel_runtime::{Handle, Instant};
-use semel_store::keys::IDENTITY_KEY;
+use semel_store::keys::{IDENTITY_KEY, KeyClass};
 use semel_store::{Error, Pending, Result};
 use serde::Serialize;
 
@@ -61,6 +61,10 @@ pub struct Replica {
     pub(crate) is_damaged: Cell<bool>,
     /// How many damaged records have been written again.
     pub repaired: Cell<u64>,
+    /// How many keys it has given to other shards, as a primary.
+    pub(crate) keys_moved: Cell<u64>,
+    /// The keys and values that catch-ups have brought it, in bytes.
+    pub copied_bytes: Cell<u64>,
     /// When it last gave up being primary because of a fault.
     pub(crate) made_way_at: Cell<Option<Instant>>,
 }
@@ -148,6 +152,8 @@ impl Replica {
             saving_map: tokio::sync::Mutex::new(()),
             is_damaged: Cell::new(false),
             repaired: Cell::new(0),
+            keys_moved: Cell::new(0),
+            copied_bytes: Cell::new(0),
             made_way_at: Cell::new(None),
         })
     }
@@ -269,7 +275,8 @@ impl Replica {
             }
         }
         // Only a new transaction that adds data may be refused for lack of room.
-        let adds_data = record.writes.iter().any(|write| write.value.is_some());
+        let is_data = |write: &Write| write.value.is_some() && KeyClass::of(&write.key) != KeyClass::Shard;
+        let adds_data = record.writes.iter().any(is_data);
         let commits_alone = record.status == Status::Committed && record.others.is_empty();
         let is_new = record.status == Status::Prepared || commits_alone;
         if adds_data && is_new { batch.backdated() } else { batch.backdated().urgent() }
@@ -306,6 +313,7 @@ impl Replica {
         is_wanted: impl Fn() -> bool,
     ) -> Result<()> {
         for (version, write) in versions {
+            self.copied_bytes.set(self.copied_bytes.get() + write.size() as u64);
             let batch = Batch::from(write).backdated();
             self.ftl.ready(&batch).await?;
             if is_wanted() {
@@ -315,10 +323,28 @@ impl Replica {
         Ok(self.ftl.durable(self.ftl.ticket()).await?)
     }
 
-    /// Ends a copy: the replica now has everything from `at` on, and no history before.
-    pub(crate) async fn finish_copy(&self, at: Timestamp) -> Result<()> {
-        self.advance(at, at);
+    /// Ends a copy: the replica now has everything from `at` on, and no history before unless it `keeps_history`.
+    pub(crate) async fn finish_copy(&self, at: Timestamp, keeps_history: bool) -> Result<()> {
+        self.advance(if keeps_history { Timestamp::ZERO } else { at }, at);
         self.save(Vec::new()).await
+    }
+
+    /// Takes a new name, and keeps all else.
+    pub(crate) async fn rename(&self, node: NodeId) -> Result<()> {
+        let mut identity = self.identity();
+        identity.node = node;
+        self.identity.set(identity);
+        self.save(Vec::new()).await
+    }
+
+    /// Drops records that its shard does not have, and never will.
+    pub(crate) async fn discard(&self, ids: &[Version]) -> Result<()> {
+        let mut deletes = Vec::new();
+        for &id in ids {
+            deletes.extend([DECIDED, PREPARED].map(|prefix| Write::delete(key(prefix, id))));
+        }
+        self.table.borrow_mut().forget(Timestamp::ZERO, ids);
+        self.save(deletes).await
     }
 
     /// Shuts out every earlier epoch, and hands over what a new primary needs.

@@ -10,7 +10,7 @@ use semel_store::keys::KeyClass;
 use semel_store::{Error, Local, Result, Store};
 
 use super::journal::Journal;
-use crate::checker::Violation;
+use crate::checker::{Violation, has_moved};
 use crate::world::World;
 
 #[derive(Clone, PartialEq)]
@@ -25,7 +25,7 @@ async fn records(ftl: &Ftl) -> Result<BTreeMap<Bytes, Record>> {
     loop {
         let page = ftl.scan(cursor, 1000, Timestamp::LATEST).await?;
         for listed in page.keys {
-            if listed.present && KeyClass::of(&listed.key).is_replicated() {
+            if listed.present && KeyClass::of(&listed.key).is_routed() {
                 let value = ftl.get(&listed.key, Timestamp::LATEST).await?.unwrap_or_default();
                 records.insert(listed.key, Record { written: listed.version.time, value });
             }
@@ -48,8 +48,15 @@ pub(crate) async fn judge(world: &World, journal: &Journal) -> Result<u64, Viola
         }
     }
     let merged = Ftl::in_memory();
-    for (key, Record { written, value }) in shards.into_values().flatten() {
-        merged.put(key, value, written.into()).await.map_err(Error::from)?;
+    let routes = world.network.etcd.map().routes();
+    for (shard, held) in shards {
+        for (key, Record { mut written, value }) in held {
+            // A receipt must tell when its transaction committed.
+            if has_moved(&routes, shard, &key, written)? {
+                written = world.network.watch.last_attempt(&key).unwrap_or(written);
+            }
+            merged.put(key, value, written.into()).await.map_err(Error::from)?;
+        }
     }
     let store: Rc<dyn Store> = Local::open(&world.handle, merged, Duration::ZERO).await;
     let in_doubt = journal.in_doubt();
