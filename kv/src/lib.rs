@@ -6,6 +6,7 @@
 //! | [`Tree`] | An ordered map in it |
 //! | [`server`] | The same store behind the Redis protocol |
 //! | [`cluster`] | The same store across replicated shards |
+//! | [`Tls`] | Certificates for both of those, with the cargo feature `tls` |
 //!
 //! This is the one crate to depend on. It puts together `semel-store`, `semel-cluster` and `semel-redis`, whose own
 //! interfaces are not stable.
@@ -40,6 +41,7 @@ pub use db::{AsyncIter, AsyncSnapshotTree, AsyncTransactionTree, AsyncTree};
 pub use db::{Iter, SnapshotTree, TransactionTree, Tree, TreeBatch};
 pub use options::Options;
 pub use semel_ftl::{FtlKind, Stats, Timestamp};
+pub use semel_net::tls::{Tls, TlsBuilder};
 pub use semel_nvme_emu::image::DeviceKind;
 pub use semel_store::time::parse_time;
 pub use semel_store::value::{Entry, Fields, Value};

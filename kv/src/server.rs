@@ -18,11 +18,17 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use semel_cluster::Cluster;
 use semel_net::Listener;
 pub use semel_net::Stop;
+use semel_net::tls::Tls;
 use semel_nvme_emu::image::Image;
 use semel_runtime::{Handle, Instant, Runtime};
-use semel_store::{Result, Store};
+use semel_store::{Error, Result, Store};
 
 use crate::Options;
+
+/// What a client that speaks in the clear to a TLS port is told.
+const REDIS_REFUSAL: &[u8] = b"-ERR this port speaks only TLS; connect with --tls, or to a rediss:// URL\r\n";
+const HTTP_REFUSAL: &[u8] =
+    b"HTTP/1.1 400 Bad Request\r\nConnection: close\r\n\r\nthis port speaks only HTTPS\n";
 
 /// The cluster that a server joins, and where the other nodes reach it.
 #[derive(Clone)]
@@ -38,7 +44,10 @@ pub struct Server {
     options: Options,
     listen: SocketAddr,
     metrics: Option<SocketAddr>,
+    metrics_auth: bool,
+    metrics_tls: bool,
     password: Option<String>,
+    tls: Option<Tls>,
     cluster: Option<Membership>,
     insecure: bool,
     transaction_timeout: Duration,
@@ -53,7 +62,10 @@ impl Server {
             options,
             listen: ([127, 0, 0, 1], 6379).into(),
             metrics: None,
+            metrics_auth: false,
+            metrics_tls: false,
             password: None,
+            tls: None,
             cluster: None,
             insecure: false,
             transaction_timeout: Duration::from_secs(30),
@@ -73,13 +85,31 @@ impl Server {
         Self { metrics: Some(address), ..self }
     }
 
+    /// Whether a scrape of the metrics must give the password, as any user's or as a bearer token. Default false.
+    #[must_use]
+    pub fn metrics_auth(self, metrics_auth: bool) -> Self {
+        Self { metrics_auth, ..self }
+    }
+
+    /// Whether the metrics are served over HTTPS, with what [`Server::tls`] was given. Default false.
+    #[must_use]
+    pub fn metrics_tls(self, metrics_tls: bool) -> Self {
+        Self { metrics_tls, ..self }
+    }
+
+    /// Speaks only TLS, to clients and to peers. `tls` must have a certificate. Keep a clone for [`Tls::reload`].
+    #[must_use]
+    pub fn tls(self, tls: Tls) -> Self {
+        Self { tls: Some(tls), ..self }
+    }
+
     /// The password that clients must give.
     #[must_use]
     pub fn password(self, password: impl Into<String>) -> Self {
         Self { password: Some(password.into()), ..self }
     }
 
-    /// Whether to listen beyond loopback even without a password. Default false.
+    /// Whether to listen beyond loopback even without a password or a CA for clients. Default false.
     #[must_use]
     pub fn insecure(self, insecure: bool) -> Self {
         Self { insecure, ..self }
@@ -97,7 +127,8 @@ impl Server {
         Self { max_clients, ..self }
     }
 
-    /// Joins a cluster, as a replica or a spare. The other nodes reach this one at `peer`, with the same password.
+    /// Joins a cluster, as a replica or a spare. The other nodes reach this one at `peer`, with the same password
+    /// and TLS.
     #[must_use]
     pub fn cluster(self, cluster: Cluster, peer: SocketAddr) -> Self {
         Self { cluster: Some(Membership { cluster, peer }), ..self }
@@ -114,8 +145,26 @@ impl Server {
         runtime.block_on(self.serve(runtime.handle(), stop.clone(), ready))
     }
 
-    fn may_expose(&self) -> bool {
-        self.password.is_some() || self.insecure
+    fn listen_for_clients(&self, handle: &Handle) -> Result<Listener> {
+        let is_protected =
+            self.password.is_some() || self.tls.as_ref().is_some_and(Tls::requires_client_certificates);
+        let listener = Listener::bind_guarded(handle, self.listen, is_protected || self.insecure)?;
+        match &self.tls {
+            Some(tls) => listener.with_tls(tls, REDIS_REFUSAL),
+            None => Ok(listener),
+        }
+    }
+
+    fn listen_for_scrapes(&self, handle: &Handle, address: SocketAddr) -> Result<Listener> {
+        if self.metrics_auth && self.password.is_none() {
+            return Err(Error::invalid("the metrics cannot require the password, since the server has none"));
+        }
+        let listener = Listener::bind(handle, address)?;
+        if !self.metrics_tls {
+            return Ok(listener);
+        }
+        let no_tls = || Error::invalid("the metrics cannot use TLS, since the server has no certificate");
+        listener.with_tls(self.tls.as_ref().ok_or_else(no_tls)?, HTTP_REFUSAL)
     }
 
     /// Opens the image as a store of its own, or as a node of the cluster.
@@ -129,13 +178,17 @@ impl Server {
         if let Some(password) = &self.password {
             cluster = cluster.password(password);
         }
-        let peers = Listener::bind_peer(handle, peer, self.may_expose())?;
+        if let Some(tls) = &self.tls {
+            cluster = cluster.tls(tls.clone());
+        }
+        cluster = cluster.insecure(self.insecure);
+        let peers = semel_cluster::listen_for_peers(handle, &cluster, peer)?;
         semel_cluster::join(handle, &cluster, listen, peers, &self.image, settings).await
     }
 
     async fn serve(self, handle: Handle, stop: Stop, ready: impl FnOnce(SocketAddr)) -> Result<()> {
-        let listener = Listener::bind_guarded(&handle, self.listen, self.may_expose())?;
-        let metrics = self.metrics.map(|address| Listener::bind(&handle, address)).transpose()?;
+        let listener = self.listen_for_clients(&handle)?;
+        let metrics = self.metrics.map(|address| self.listen_for_scrapes(&handle, address)).transpose()?;
         let (store, image) = self.open(&handle, listener.address).await?;
         let format = semel_ftl::read_format(image.device.clone()).await?;
         let stats = store.stats();
@@ -149,6 +202,7 @@ impl Server {
         );
         let config = semel_redis::Config {
             password: self.password,
+            metrics_auth: self.metrics_auth,
             transaction_timeout: self.transaction_timeout,
             max_clients: self.max_clients,
             image: self.options.settings,

@@ -27,7 +27,7 @@ enum Command {
     Mount(mount::Args),
     Dump(dump::DumpArgs),
     Load(dump::LoadArgs),
-    Cluster(cluster::Args),
+    Cluster(Box<cluster::Args>),
     Torture(torture::Args),
     Bench(Box<bench::Args>),
     /// Print a completion script for a shell

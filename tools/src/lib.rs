@@ -29,6 +29,7 @@ mod mount;
 mod output;
 mod serve;
 mod signals;
+mod tls;
 mod torture;
 
 pub use cli::main;

@@ -1,19 +1,22 @@
 //! `semel serve`: flags and the config file, which has a key for each flag.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use semel_cluster::{Conditions, with_conditions};
-use semel_kv::Options;
-use semel_kv::cluster::Cluster;
 use semel_kv::server::Server;
+use semel_kv::{Options, Tls};
 use semel_nvme_emu::text::{self, parse_duration, parse_size};
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer};
 
+use crate::cluster::access::{EtcdArgs, Reachable};
 use crate::flags::{Timing, parse_address, read_password};
 use crate::misuse::Misuse;
+use crate::tls::TlsFiles;
 use crate::{output, signals};
 
 /// Serve an image to Redis clients
@@ -32,7 +35,7 @@ pub(crate) struct Args {
 }
 
 #[derive(clap::Args, Deserialize, Default)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+#[serde(default, rename_all = "kebab-case")]
 struct Settings {
     /// Format the image with the defaults if it is missing
     #[arg(long)]
@@ -64,13 +67,17 @@ struct Settings {
     #[arg(long, value_name = "FILE")]
     #[serde(alias = "password_file")]
     password_file: Option<PathBuf>,
-    /// Listen beyond loopback even without a password
+    /// Listen beyond loopback even without a password or --tls-ca
     #[arg(long)]
     insecure: bool,
     /// Where to serve Prometheus metrics
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     #[serde(deserialize_with = "address")]
     metrics: Option<SocketAddr>,
+    /// Require the password of a scrape, as any user's or as a bearer token
+    #[arg(long)]
+    #[serde(alias = "metrics_auth")]
+    metrics_auth: bool,
     /// How long an open SEMEL.BEGIN may be idle [default: 30s]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     #[serde(deserialize_with = "duration", alias = "txn_timeout")]
@@ -79,10 +86,26 @@ struct Settings {
     #[arg(long, value_name = "N")]
     #[serde(alias = "max_clients")]
     max_clients: Option<usize>,
-    /// Join the cluster in this etcd; several URLs may be parted by commas
-    #[arg(long, value_name = "URL", help_heading = "Cluster")]
-    etcd: Option<String>,
-    /// Where the other nodes and Rust clients reach this one
+    /// Speak only TLS to clients and peers, with this certificate, as PEM; SIGHUP reads it again
+    #[arg(long, value_name = "FILE", help_heading = "TLS")]
+    #[serde(alias = "tls_cert")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", help_heading = "TLS")]
+    #[serde(alias = "tls_key")]
+    tls_key: Option<PathBuf>,
+    /// Admit only clients and peers with a certificate from one of these CAs
+    #[arg(long, value_name = "FILE", help_heading = "TLS")]
+    #[serde(alias = "tls_ca")]
+    tls_ca: Option<PathBuf>,
+    /// Serve the metrics over HTTPS, with the same files
+    #[arg(long, help_heading = "TLS")]
+    #[serde(alias = "metrics_tls")]
+    metrics_tls: bool,
+    #[command(flatten)]
+    #[serde(skip)]
+    directory: EtcdArgs,
+    /// Join the cluster in --etcd; the other nodes and Rust clients reach this one here
     #[arg(long, value_name = "ADDR", value_parser = parse_address, help_heading = "Cluster")]
     #[serde(deserialize_with = "address")]
     peer: Option<SocketAddr>,
@@ -127,6 +150,35 @@ fn timing<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Timing>, D::Error
     })
 }
 
+/// A key of the config file: the name of a flag, with hyphens or with underscores.
+///
+/// Several structs read the one file, so none of them can tell that a key is unknown.
+#[derive(Deserialize, PartialEq, Eq, PartialOrd, Ord)]
+#[serde(try_from = "String")]
+struct KnownKey(String);
+
+fn flag_names() -> Vec<String> {
+    let flags = <Settings as clap::Args>::augment_args(clap::Command::new("serve"));
+    flags.get_arguments().filter_map(clap::Arg::get_long).map(String::from).collect()
+}
+
+impl TryFrom<String> for KnownKey {
+    type Error = String;
+
+    fn try_from(key: String) -> Result<Self, String> {
+        let names = flag_names();
+        if names.iter().any(|name| key == *name || key == name.replace('-', "_")) {
+            return Ok(Self(key));
+        }
+        Err(format!("unknown field `{key}`, expected one of `{}`", names.join("`, `")))
+    }
+}
+
+fn parse_config(text: &str) -> Result<Settings, String> {
+    text::parse_toml::<BTreeMap<KnownKey, IgnoredAny>>(text)?;
+    Ok(Settings { directory: text::parse_toml(text)?, ..text::parse_toml(text)? })
+}
+
 fn read_config(path: &Path) -> anyhow::Result<Settings> {
     let text = text::read_settings(path)?;
     if text.trim().is_empty() {
@@ -134,11 +186,16 @@ fn read_config(path: &Path) -> anyhow::Result<Settings> {
     }
     let hint =
         if text.contains('\u{a0}') { "; the file has a no-break space, which is not a space" } else { "" };
-    let mut settings: Settings = text::parse_toml(&text).map_err(|message| anyhow!("{message}{hint}"))?;
+    let mut settings = parse_config(&text).map_err(|message| anyhow!("{message}{hint}"))?;
     // A relative path starts at the config's own folder.
-    let from_config = |file| path.with_file_name("").join(file);
+    let folder = path.with_file_name("");
+    let from_config = |file| folder.join(file);
     settings.password_file = settings.password_file.map(from_config);
     settings.checkpoint = settings.checkpoint.map(from_config);
+    settings.tls_cert = settings.tls_cert.map(from_config);
+    settings.tls_key = settings.tls_key.map(from_config);
+    settings.tls_ca = settings.tls_ca.map(from_config);
+    settings.directory = settings.directory.within(&folder);
     Ok(settings)
 }
 
@@ -156,9 +213,14 @@ impl Settings {
             password_file: self.password_file.or(file.password_file),
             insecure: self.insecure || file.insecure,
             metrics: self.metrics.or(file.metrics),
+            metrics_auth: self.metrics_auth || file.metrics_auth,
             txn_timeout: self.txn_timeout.or(file.txn_timeout),
             max_clients: self.max_clients.or(file.max_clients),
-            etcd: self.etcd.or(file.etcd),
+            tls_cert: self.tls_cert.or(file.tls_cert),
+            tls_key: self.tls_key.or(file.tls_key),
+            tls_ca: self.tls_ca.or(file.tls_ca),
+            metrics_tls: self.metrics_tls || file.metrics_tls,
+            directory: self.directory.or(file.directory),
             peer: self.peer.or(file.peer),
             lease_cache: self.lease_cache.or(file.lease_cache),
             peer_delay: self.peer_delay.or(file.peer_delay),
@@ -182,13 +244,38 @@ impl Settings {
         options
     }
 
-    fn server(self, image: PathBuf) -> anyhow::Result<Server> {
+    fn tls(&self) -> anyhow::Result<Option<Tls>> {
+        let files = TlsFiles {
+            stem: "--tls",
+            cert: self.tls_cert.as_deref(),
+            key: self.tls_key.as_deref(),
+            ca: self.tls_ca.as_deref(),
+        };
+        if files.are_given() && files.cert.is_none() {
+            bail!(Misuse("serving TLS takes both --tls-cert and --tls-key".into()));
+        }
+        files.load_if_given()
+    }
+
+    fn check_metrics(&self) -> Result<(), Misuse> {
+        if self.metrics_auth && (self.metrics.is_none() || self.password_file.is_none()) {
+            return Err(Misuse("--metrics-auth needs --metrics and --password-file".into()));
+        }
+        if self.metrics_tls && (self.metrics.is_none() || self.tls_cert.is_none()) {
+            return Err(Misuse("--metrics-tls needs --metrics and --tls-cert".into()));
+        }
+        Ok(())
+    }
+
+    /// The server, and the certificates in it that can be read again.
+    fn server(self, image: PathBuf) -> anyhow::Result<(Server, Vec<Tls>)> {
+        self.check_metrics()?;
         let mut server = Server::new(image, self.store_options()).insecure(self.insecure);
         if let Some(address) = self.listen {
             server = server.listen(address);
         }
         if let Some(address) = self.metrics {
-            server = server.metrics(address);
+            server = server.metrics(address).metrics_auth(self.metrics_auth).metrics_tls(self.metrics_tls);
         }
         if let Some(timeout) = self.txn_timeout {
             server = server.transaction_timeout(timeout);
@@ -199,18 +286,25 @@ impl Settings {
         if let Some(path) = &self.password_file {
             server = server.password(read_password(path)?);
         }
-        match (self.etcd, self.peer) {
-            (Some(etcd), Some(peer)) => {
-                let cluster = Cluster::new(etcd).cache(self.lease_cache.unwrap_or(0));
+        let mut certificates = Vec::new();
+        if let Some(tls) = self.tls()? {
+            server = server.tls(tls.clone());
+            certificates.push(tls);
+        }
+        match (self.directory.is_given()?, self.peer) {
+            (true, Some(peer)) => {
+                let Reachable { cluster, certificates: for_etcd } = self.directory.load()?;
+                certificates.extend(for_etcd);
+                let cluster = cluster.cache(self.lease_cache.unwrap_or(0));
                 let one_way_delay = self.peer_delay.unwrap_or_default();
                 let conditions = Conditions { one_way_delay, ..Conditions::default() };
-                Ok(server.cluster(with_conditions(cluster, conditions), peer))
+                Ok((server.cluster(with_conditions(cluster, conditions), peer), certificates))
             }
-            (None, None) if self.peer_delay.is_some() => {
+            (false, None) if self.peer_delay.is_some() => {
                 bail!(Misuse("--peer-delay is for a cluster node, with --etcd and --peer".into()))
             }
-            (None, None) if self.lease_cache.is_none() => Ok(server),
-            (None, None) => {
+            (false, None) if self.lease_cache.is_none() => Ok((server, certificates)),
+            (false, None) => {
                 bail!(Misuse("--lease-cache is for a cluster node, with --etcd and --peer".into()))
             }
             _ => bail!(Misuse("a cluster node needs both --etcd and --peer".into())),
@@ -223,7 +317,25 @@ pub(crate) fn run(Args { image, config, mut settings }: Args) -> anyhow::Result<
         let file = read_config(&path).with_context(|| format!("config {}", path.display()))?;
         settings = settings.or(file);
     }
-    let server = settings.server(image)?;
-    let stop = signals::stop()?;
+    let (server, certificates) = settings.server(image)?;
+    let stop = signals::stop_or_reload(certificates)?;
     Ok(server.run(&stop, output::announce_ready)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_flag_is_read_from_the_config_in_both_spellings() {
+        for name in flag_names() {
+            for key in [name.replace('-', "_"), name] {
+                // No setting takes a list, so only a key that nothing reads would pass.
+                let message = parse_config(&format!("\n{key} = []")).err().unwrap_or_default();
+                assert!(message.starts_with("line 2") && !message.contains("unknown"), "{key}: {message}");
+            }
+        }
+        let message = parse_config("create = true\ntls-crt = 'a'").err().unwrap_or_default();
+        assert!(message.starts_with("line 2: unknown field `tls-crt`"), "{message}");
+    }
 }

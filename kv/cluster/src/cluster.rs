@@ -4,8 +4,11 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::rc::Rc;
 
+use futures_util::StreamExt;
 use futures_util::future::join_all;
+use futures_util::stream::FuturesUnordered;
 use semel_ftl::Ftl;
+use semel_net::tls::Tls;
 use semel_net::{Listener, Stop};
 use semel_nvme_emu::image::Image;
 use semel_runtime::{Handle, Runtime};
@@ -14,7 +17,7 @@ use semel_store::{Error, ImageSettings, Pending, Result, Store};
 use crate::client::{Behaviour, Client, Policy, Validation};
 use crate::conditions::{Conditions, Delayed};
 use crate::error::ClusterError;
-use crate::etcd::Etcd;
+use crate::etcd::{self, Etcd};
 use crate::map::{Addresses, Directory, Map, MapError};
 use crate::node::Node;
 use crate::protocol::{Failure, Network, Request, Service};
@@ -23,14 +26,18 @@ use crate::replica::{self, Disk};
 use crate::router::Router;
 use crate::status::{self, ClusterStatus};
 use crate::tcp::{self, Greeting, Tcp};
-use crate::timing::LEASE;
+use crate::timing::{DEADLINE, LEASE};
 use crate::validators::ValidatorHost;
+
+/// How many nodes a new one tries its certificate on.
+const TRIAL_PEERS: usize = 8;
 
 /// How to reach a cluster, and how to use it.
 #[derive(Clone)]
 pub struct Cluster {
-    etcd: String,
+    etcd: etcd::Settings,
     password: Option<String>,
+    tls: Option<Tls>,
     cache_bytes: u64,
     validator: Option<SocketAddr>,
     insecure: bool,
@@ -46,8 +53,9 @@ impl Cluster {
     /// The cluster whose map is in the etcd at `etcd`: one URL, or several parted by commas.
     pub fn new(etcd: impl Into<String>) -> Self {
         Self {
-            etcd: etcd.into(),
+            etcd: etcd::Settings::new(etcd.into()),
             password: None,
+            tls: None,
             cache_bytes: 0,
             validator: None,
             insecure: false,
@@ -59,6 +67,34 @@ impl Cluster {
     #[must_use]
     pub fn password(self, password: impl Into<String>) -> Self {
         Self { password: Some(password.into()), ..self }
+    }
+
+    /// Speaks TLS to the nodes and validators. A validator that this client hosts speaks only TLS.
+    #[must_use]
+    pub fn tls(self, tls: Tls) -> Self {
+        Self { tls: Some(tls), ..self }
+    }
+
+    /// Keeps the map under the key `PREFIX/map`, so that several clusters can share an etcd. Default `semel`.
+    #[must_use]
+    pub fn prefix(mut self, prefix: impl Into<String>) -> Self {
+        self.etcd.prefix = prefix.into();
+        self
+    }
+
+    /// The certificates for etcd, whose URLs must then be `https`. By default such a URL is checked against the
+    /// system's CAs, and no certificate is shown.
+    #[must_use]
+    pub fn etcd_tls(mut self, tls: Tls) -> Self {
+        self.etcd.tls = Some(tls);
+        self
+    }
+
+    /// Logs in to etcd as this user, who must be able to read and write the map's key.
+    #[must_use]
+    pub fn etcd_user(mut self, name: impl Into<String>, password: impl Into<String>) -> Self {
+        self.etcd.user = Some(etcd::User { name: name.into(), password: password.into() });
+        self
     }
 
     /// Keeps hot keys in up to this many bytes of the client's memory, across transactions. Default 0.
@@ -76,7 +112,7 @@ impl Cluster {
         Self { validator: Some(address), ..self }
     }
 
-    /// Whether a validator may listen beyond loopback without a password. Default false.
+    /// Whether a validator may listen beyond loopback without a password or a CA for its clients. Default false.
     #[must_use]
     pub fn insecure(self, insecure: bool) -> Self {
         Self { insecure, ..self }
@@ -86,7 +122,8 @@ impl Cluster {
 impl std::fmt::Debug for Cluster {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Cluster")
-            .field("etcd", &crate::etcd::url::redacted(&self.etcd))
+            .field("etcd", &etcd::url::redacted(&self.etcd.urls))
+            .field("prefix", &self.etcd.prefix)
             .finish_non_exhaustive()
     }
 }
@@ -123,7 +160,7 @@ impl Cluster {
     fn link(&self, handle: &Handle, etcd: Etcd, map: Map) -> Link {
         let etcd = Rc::new(etcd);
         let greeting = Greeting::new(map.cluster, self.password.as_deref());
-        let tcp = Rc::new(Tcp::new(handle, greeting.clone()));
+        let tcp = Rc::new(Tcp::new(handle, greeting.clone(), self.tls.clone()));
         let one_way = self.conditions.one_way_delay;
         let mut network: Rc<dyn Network> = tcp.clone();
         if !one_way.is_zero() {
@@ -135,7 +172,7 @@ impl Cluster {
 
     async fn reach(&self, handle: &Handle) -> Result<Link> {
         let etcd = Etcd::new(&self.etcd)?;
-        let map = etcd.load().await?.ok_or(MapError::Missing)?;
+        let map = etcd.load().await?.ok_or_else(|| etcd.at_key(MapError::Missing))?;
         Ok(self.link(handle, etcd, map))
     }
 
@@ -159,7 +196,7 @@ impl Cluster {
             if etcd.load().await?.is_none() && etcd.swap(&map).await?.is_some() {
                 return Ok(());
             }
-            let old = etcd.load().await?.ok_or(MapError::Missing)?;
+            let old = etcd.load().await?.ok_or_else(|| etcd.at_key(MapError::Missing))?;
             if old.shards.len() == shards && old.replicas == replicas {
                 return Ok(());
             }
@@ -168,13 +205,16 @@ impl Cluster {
     }
 
     /// Reads the map, and asks each primary how its shard is. One that refuses the password is judged by the
-    /// map alone.
+    /// map alone. One that cannot be asked because of TLS is a problem.
     pub fn status(&self) -> Result<ClusterStatus> {
         let runtime = Runtime::real()?;
         runtime.block_on(async {
             let link = self.reach(&runtime.handle()).await?;
             let alarms = link.etcd.alarms().await?;
-            Ok(status::survey(&link.router, alarms).await)
+            let mut status = status::survey(&link.router, alarms).await;
+            status.problems.extend(link.tcp.tls_faults());
+            status.ready &= status.problems.is_empty();
+            Ok(status)
         })
     }
 
@@ -228,11 +268,33 @@ async fn check_access(router: &Router) -> Result<()> {
     Ok(())
 }
 
+/// Listens as a node or a validator.
+pub fn listen_for_peers(handle: &Handle, cluster: &Cluster, address: SocketAddr) -> Result<Listener> {
+    let tls = cluster.tls.as_ref();
+    let is_protected = cluster.password.is_some() || tls.is_some_and(Tls::requires_client_certificates);
+    tcp::secure(Listener::bind_peer(handle, address, is_protected || cluster.insecure)?, tls)
+}
+
+/// Fails if a node that is new at `own` cannot agree on TLS with any other, before it is listed where it is of no use.
+/// One that is listed may start in any case, since the fault may be the others'.
+async fn check_tls_of_newcomer(handle: &Handle, cluster: &Cluster, map: &Map, own: SocketAddr) -> Result<()> {
+    let peers = map.nodes.values().map(|addresses| addresses.peer);
+    if peers.clone().any(|peer| peer == own) {
+        return Ok(());
+    }
+    let tcp = Tcp::new(handle, Greeting::new(map.cluster, cluster.password.as_deref()), cluster.tls.clone());
+    let probes: FuturesUnordered<_> =
+        peers.take(TRIAL_PEERS).map(|peer| tcp.call(peer, Request::Probe)).collect();
+    let is_answered = handle.timeout(DEADLINE / 2, probes.any(async |answer| answer.is_ok())).await;
+    match tcp.tls_faults().pop() {
+        Some(fault) if is_answered != Some(true) => Err(Error::Io(fault)),
+        _ => Ok(()),
+    }
+}
+
 /// Connects as a client, and starts the validator that it hosts, if any.
 pub async fn connect(handle: &Handle, cluster: &Cluster) -> Result<Connected> {
-    let may_expose = cluster.password.is_some() || cluster.insecure;
-    let listener =
-        cluster.validator.map(|address| Listener::bind_peer(handle, address, may_expose)).transpose()?;
+    let listener = cluster.validator.map(|address| listen_for_peers(handle, cluster, address)).transpose()?;
     let Link { router, greeting, .. } = cluster.reach(handle).await?;
     check_access(&router).await?;
     let client = cluster.client(router.clone());
@@ -258,7 +320,10 @@ pub async fn join(
     let etcd = Etcd::new(&cluster.etcd)?;
     let stored = etcd.load().await?;
     if stored.is_none() && !path.exists() {
-        return Err(MapError::Missing.into());
+        return Err(etcd.at_key(MapError::Missing));
+    }
+    if let Some(map) = &stored {
+        check_tls_of_newcomer(handle, cluster, map, peers.address).await?;
     }
     let image = settings.open_image(handle, path).await?;
     let disk =
@@ -266,9 +331,12 @@ pub async fn join(
     let map = match stored {
         Some(map) => map,
         // The node starts with the map that it saved, so that `semel cluster recover` can ask it.
-        None => replica::remembered_map(&disk.mount(true).await?).await?.ok_or(MapError::Missing)?,
+        None => replica::remembered_map(&disk.mount(true).await?)
+            .await?
+            .ok_or_else(|| etcd.at_key(MapError::Missing))?,
     };
     let Link { router, tcp, greeting, .. } = cluster.link(handle, etcd, map);
+    tcp.log_tls_faults();
     let addresses = Addresses { peer: peers.address, listen };
     let node = Node::start(router.clone(), disk, addresses, settings.retain)
         .await

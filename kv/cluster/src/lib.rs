@@ -45,7 +45,7 @@ mod tcp;
 pub mod timing;
 pub mod validators;
 
-pub use cluster::{Cluster, Connected, connect, join, with_conditions};
+pub use cluster::{Cluster, Connected, connect, join, listen_for_peers, with_conditions};
 pub use conditions::Conditions;
 pub use planted_bug::PlantedBug;
 pub use recovery::Recovery;

@@ -24,7 +24,7 @@ pub enum MapError {
     Shape,
     #[error("etcd already holds a cluster, of {shards} shards with {replicas} replicas each")]
     OtherShape { shards: usize, replicas: usize },
-    #[error("etcd's key semel/map does not hold a cluster map that this build reads")]
+    #[error("what is stored is not a cluster map that this build reads")]
     Unreadable,
     #[error("the cluster map has version {version}, and this build reads {MAP_VERSION}; upgrade Semel")]
     Version { version: u32 },
@@ -42,7 +42,8 @@ pub enum MapError {
     Outdated,
 }
 
-const RECOVER: &str = "leave the nodes running and run `semel cluster recover --etcd URL --node ADDR`";
+const RECOVER: &str =
+    "leave the nodes running and run `semel cluster recover --node ADDR` with their --etcd and --prefix";
 
 impl From<MapError> for Error {
     fn from(error: MapError) -> Self {

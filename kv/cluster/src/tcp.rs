@@ -13,7 +13,8 @@ use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use futures_util::future::{poll_immediate, select};
-use semel_net::{Listener, Stream, is_same_secret, unblock};
+use semel_net::tls::{Fault, Tls};
+use semel_net::{Listener, Stream, complain, is_same_secret, unblock};
 use semel_runtime::{Handle, Instant, Signal, Task, yield_now};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -25,6 +26,8 @@ use crate::timing::DEADLINE;
 const MAGIC: [u8; 8] = *b"SEMELRPC";
 /// How the objection to a version begins, in every version.
 const OTHER_VERSION: &str = "it speaks protocol version";
+/// The objection to a greeting in the clear.
+const ONLY_TLS: &str = "it speaks only TLS; pass --tls-ca, --tls-cert and --tls-key as it requires";
 const GREETING_BYTES: usize = 4096;
 const FRAME_BYTES: usize = 512 << 20;
 /// A connection with this much unsent, or this many calls in progress, takes no more.
@@ -176,6 +179,14 @@ async fn answer(
     select(pin!(serve), pin!(outbox.drain_into(&stream, 0))).await.factor_first().0
 }
 
+/// Has `listener` speak only TLS, if there is any.
+pub(crate) fn secure(listener: Listener, tls: Option<&Tls>) -> semel_store::Result<Listener> {
+    let Some(tls) = tls else { return Ok(listener) };
+    let refusal = Outbox::default();
+    refusal.push(&Some(ONLY_TLS));
+    listener.with_peer_tls(tls, &refusal.bytes.take())
+}
+
 /// Answers calls for as long as it is polled.
 pub(crate) async fn serve(handle: Handle, listener: Listener, greeting: Greeting, service: Rc<dyn Service>) {
     let greeting = Rc::new(greeting);
@@ -205,10 +216,43 @@ struct Connection {
     silent_since: Cell<Option<Instant>>,
 }
 
+/// How this process opens connections.
+struct Dialer {
+    handle: Handle,
+    tls: Option<Tls>,
+    /// The addresses at which the latest attempt failed over TLS, each with the cause.
+    tls_faults: RefCell<BTreeMap<SocketAddr, String>>,
+    /// Whether to log those. A node has no caller to tell.
+    logs_faults: Cell<bool>,
+}
+
+impl Dialer {
+    fn note_tls_fault(&self, to: SocketAddr, cause: &str) -> Failure {
+        let message = format!("cannot connect to the peer {to}: {cause}");
+        if self.logs_faults.get() {
+            complain(message.clone());
+        }
+        self.tls_faults.borrow_mut().insert(to, message.clone());
+        Failure::Rejected(message)
+    }
+
+    /// What a failure to connect means for the calls that wait.
+    fn failure(&self, to: SocketAddr, error: &io::Error) -> Failure {
+        if let Some(fault) = Fault::of(error) {
+            return self.note_tls_fault(to, &fault.to_string());
+        }
+        self.tls_faults.borrow_mut().remove(&to);
+        Failure::Unsent
+    }
+}
+
 /// Opens a connection in one version of the protocol, or learns the other side's objection.
-async fn greet(handle: &Handle, to: SocketAddr, greeting: &Greeting) -> io::Result<Result<Stream, String>> {
+async fn greet(dialer: &Dialer, to: SocketAddr, greeting: &Greeting) -> io::Result<Result<Stream, String>> {
     let socket = unblock(move || TcpStream::connect_timeout(&to, CONNECT)).await??;
-    let stream = Stream::new(handle, socket)?;
+    let mut stream = Stream::new(&dialer.handle, socket)?;
+    if let Some(tls) = &dialer.tls {
+        stream.start_tls(&dialer.handle, tls, to.ip()).await?;
+    }
     let frame = Outbox::default();
     frame.push(greeting);
     stream.write_all(&frame.bytes.take()).await?;
@@ -218,19 +262,21 @@ async fn greet(handle: &Handle, to: SocketAddr, greeting: &Greeting) -> io::Resu
 
 impl Connection {
     /// Moves the connection's bytes until it ends, and says what that means for the calls that are left.
-    async fn run(&self, handle: &Handle, to: SocketAddr, mut greeting: Greeting) -> Failure {
+    async fn run(&self, dialer: &Dialer, to: SocketAddr, mut greeting: Greeting) -> Failure {
         let stream = loop {
-            match greet(handle, to, &greeting).await {
+            match greet(dialer, to, &greeting).await {
                 Ok(Ok(stream)) => break stream,
                 Ok(Err(why))
                     if why.starts_with(OTHER_VERSION) && greeting.version > *PROTOCOL_VERSIONS.start() =>
                 {
                     greeting.version -= 1;
                 }
+                Ok(Err(why)) if why == ONLY_TLS => return dialer.note_tls_fault(to, &why),
                 Ok(Err(why)) => return Failure::Rejected(format!("{to} refuses the connection: {why}")),
-                Err(_) => return Failure::Unsent,
+                Err(error) => return dialer.failure(to, &error),
             }
         };
+        dialer.tls_faults.borrow_mut().remove(&to);
         self.version.set(Some(greeting.version));
         for (number, request) in self.held.take() {
             self.send(number, request);
@@ -293,13 +339,35 @@ pub(crate) struct Loopback {
 pub(crate) struct Tcp {
     handle: Handle,
     greeting: Greeting,
+    dialer: Rc<Dialer>,
     connections: RefCell<BTreeMap<SocketAddr, Driven>>,
     pub(crate) local: RefCell<Option<Loopback>>,
 }
 
 impl Tcp {
-    pub(crate) fn new(handle: &Handle, greeting: Greeting) -> Self {
-        Self { handle: handle.clone(), greeting, connections: RefCell::default(), local: RefCell::default() }
+    pub(crate) fn new(handle: &Handle, greeting: Greeting, tls: Option<Tls>) -> Self {
+        let dialer = Dialer {
+            handle: handle.clone(),
+            tls,
+            tls_faults: RefCell::default(),
+            logs_faults: Cell::new(false),
+        };
+        Self {
+            handle: handle.clone(),
+            greeting,
+            dialer: Rc::new(dialer),
+            connections: RefCell::default(),
+            local: RefCell::default(),
+        }
+    }
+
+    /// A message for each address at which the latest attempt to connect failed over TLS.
+    pub(crate) fn tls_faults(&self) -> Vec<String> {
+        self.dialer.tls_faults.borrow().values().cloned().collect()
+    }
+
+    pub(crate) fn log_tls_faults(&self) {
+        self.dialer.logs_faults.set(true);
     }
 
     fn local_service(&self, to: SocketAddr) -> Option<Rc<dyn Service>> {
@@ -319,11 +387,11 @@ impl Tcp {
         }
         connections.retain(|_, driven| !driven.connection.closed.get());
         let connection = Rc::new(Connection::default());
-        let handle = self.handle.clone();
+        let dialer = self.dialer.clone();
         let greeting = self.greeting.clone();
         let running = connection.clone();
         let task = self.handle.spawn(async move {
-            let failure = running.run(&handle, to, greeting).await;
+            let failure = running.run(&dialer, to, greeting).await;
             running.close(&failure);
         });
         connections.insert(to, Driven { connection: connection.clone(), _task: task });
@@ -420,7 +488,7 @@ mod tests {
         let greeting = Greeting::new(7, None);
         let listener = Listener::bind(&handle, "127.0.0.1:0".parse().unwrap()).unwrap();
         let address = listener.address;
-        let tcp = Tcp::new(&handle, greeting.clone());
+        let tcp = Tcp::new(&handle, greeting.clone(), None);
         runtime.block_on(async {
             let _server =
                 handle.spawn(serve(handle.clone(), listener, greeting, Rc::new(AwaitsProbe::default())));
@@ -456,7 +524,7 @@ mod tests {
         let address = listener.local_addr().unwrap();
         let peer = std::thread::spawn(move || matches!(serve_version_1(&listener), Request::Probe));
         let runtime = Runtime::real().unwrap();
-        let tcp = Tcp::new(&runtime.handle(), greeting);
+        let tcp = Tcp::new(&runtime.handle(), greeting, None);
         runtime.block_on(async {
             let new = tcp.call(address, Request::Clock);
             let old = tcp.call(address, Request::Probe);

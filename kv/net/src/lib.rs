@@ -4,7 +4,11 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `tcp` | Listeners and streams on the store's own thread |
+//! | `listener`, `stream` | Sockets on the store's own thread, plain or with TLS |
+//! | `handshakes` | The connections that a TLS listener has yet to hand out |
+//! | `blocking` | A client's connection on a thread that may wait |
+//! | [`tls`] | Certificates, whom to trust, and the cipher |
+//! | `complaint` | Warnings that others can cause at will |
 //! | `secret` | Comparing passwords |
 //! | `stop` | Stopping a server from another thread |
 //!
@@ -17,10 +21,18 @@
 //! # Ok::<_, Box<dyn std::error::Error>>(())
 //! ```
 
+mod blocking;
+mod complaint;
+mod handshakes;
+mod listener;
 mod secret;
 mod stop;
-mod tcp;
+mod stream;
+pub mod tls;
 
+pub use blocking::{BlockingStream, unblock};
+pub use complaint::complain;
+pub use listener::Listener;
 pub use secret::is_same_secret;
 pub use stop::Stop;
-pub use tcp::{Listener, Stream, unblock};
+pub use stream::Stream;

@@ -4,6 +4,8 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 
 use bytes::Bytes;
+use semel_net::BlockingStream;
+use semel_net::tls::Tls;
 
 use crate::resp::{write_blob, write_header};
 
@@ -112,17 +114,28 @@ pub fn encode<T: AsRef<[u8]>>(words: &[T], out: &mut Vec<u8>) {
 
 /// One connection. Commands can be sent ahead of their replies.
 pub struct Client {
-    stream: BufReader<TcpStream>,
+    stream: BufReader<BlockingStream>,
     queue: Vec<u8>,
     line: Vec<u8>,
+}
+
+fn open(address: &str, tls: Option<&Tls>) -> io::Result<BlockingStream> {
+    let socket = TcpStream::connect(address)?;
+    socket.set_nodelay(true)?;
+    let Some(tls) = tls else { return Ok(BlockingStream::plain(socket)) };
+    let host = address.rsplit_once(':').map_or(address, |(host, _port)| host);
+    BlockingStream::with_tls(socket, tls, host.trim_matches(['[', ']']))
 }
 
 impl Client {
     /// Connects, and logs in if there is a password.
     pub fn connect(address: &str, password: Option<&str>) -> Result<Self> {
-        let stream =
-            TcpStream::connect(address).map_err(|cause| Error::Connect { address: address.into(), cause })?;
-        stream.set_nodelay(true)?;
+        Self::connect_with(address, password, None)
+    }
+
+    /// The same, over TLS if there is any. The server's certificate must name the host of `address`.
+    pub fn connect_with(address: &str, password: Option<&str>, tls: Option<&Tls>) -> Result<Self> {
+        let stream = open(address, tls).map_err(|cause| Error::Connect { address: address.into(), cause })?;
         let stream = BufReader::with_capacity(16 << 10, stream);
         let mut client = Self { stream, queue: Vec::new(), line: Vec::new() };
         if let Some(password) = password {
@@ -131,9 +144,14 @@ impl Client {
         Ok(client)
     }
 
-    /// The socket, for its timeouts and for bytes that are not a command.
+    /// The socket, for its timeouts and, without TLS, for bytes that are not a command.
     pub fn socket(&self) -> &TcpStream {
-        self.stream.get_ref()
+        self.stream.get_ref().socket()
+    }
+
+    /// All that the server sends from here on, as bytes.
+    pub fn into_reader(self) -> impl Read {
+        self.stream
     }
 
     /// Queues a command. It is sent by the next [`Client::flush`] or [`Client::receive`] at the latest.

@@ -1,17 +1,17 @@
 //! `semel cluster`.
 
+pub(crate) mod access;
 pub(crate) mod local;
 mod simulate;
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 
 use semel_kv::cluster::{Cluster, ClusterStatus};
-use semel_redis::client::Client;
 
-use crate::flags::{parse_address, read_password};
+use crate::flags::parse_address;
 use crate::misuse::Misuse;
 use crate::{output, signals};
+use access::{Access, Reachable};
 use local::{LocalCluster, NodeFlags, Shape};
 
 /// Make, look at or try a cluster
@@ -29,9 +29,8 @@ enum Action {
         after_help = "Example:\n  semel cluster init --etcd http://127.0.0.1:2379 --shards 3 --replicas 3"
     )]
     Init {
-        /// etcd's URL; several may be parted by commas
-        #[arg(long, value_name = "URL")]
-        etcd: String,
+        #[command(flatten)]
+        access: Access,
         #[command(flatten)]
         shape: ShapeArgs,
     },
@@ -77,7 +76,7 @@ enum Action {
         /// Where clients reach it
         #[arg(long, value_name = "ADDR", value_parser = parse_address)]
         peer: SocketAddr,
-        /// Listen beyond loopback even without a password
+        /// Listen beyond loopback even without a password or --tls-ca
         #[arg(long)]
         insecure: bool,
     },
@@ -92,16 +91,6 @@ struct ShapeArgs {
     /// Replicas of each shard: 2f+1, to outlast f failures
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=9))]
     replicas: u8,
-}
-
-#[derive(clap::Args)]
-struct Access {
-    /// etcd's URL; several may be parted by commas
-    #[arg(long, value_name = "URL")]
-    etcd: String,
-    /// A file whose first line is the nodes' password
-    #[arg(long, value_name = "FILE")]
-    password_file: Option<PathBuf>,
 }
 
 impl Args {
@@ -119,23 +108,8 @@ impl ShapeArgs {
     }
 }
 
-impl Access {
-    fn password(&self) -> anyhow::Result<Option<String>> {
-        self.password_file.as_deref().map(read_password).transpose()
-    }
-
-    fn cluster(&self) -> anyhow::Result<Cluster> {
-        let cluster = Cluster::new(&self.etcd);
-        Ok(match self.password()? {
-            Some(password) => cluster.password(password),
-            None => cluster,
-        })
-    }
-}
-
 fn recover(access: &Access, node: &str, json: bool) -> anyhow::Result<()> {
-    let mut client = Client::connect(node, access.password()?.as_deref())?;
-    let node_map = client.call(&["SEMEL.MAP"])?.into_bytes()?;
+    let node_map = access.connect(node)?.call(&["SEMEL.MAP"])?.into_bytes()?;
     let recovery = access.cluster()?.recover(&node_map)?;
     if json {
         return output::print_json(&recovery);
@@ -177,8 +151,8 @@ fn describe(status: &ClusterStatus) -> String {
     text
 }
 
-fn init(etcd: &str, Shape { shards, replicas }: Shape) -> anyhow::Result<()> {
-    Cluster::new(etcd).init(shards, replicas)?;
+fn init(access: &Access, Shape { shards, replicas }: Shape) -> anyhow::Result<()> {
+    access.cluster()?.init(shards, replicas)?;
     let nodes = shards * replicas;
     output::print(&format!(
         "{shards} shards of {replicas} replicas; start {nodes} nodes with `semel serve --etcd`\n"
@@ -200,14 +174,14 @@ fn dev(shape: Shape, port: u16) -> anyhow::Result<()> {
 }
 
 fn validator(access: &Access, peer: SocketAddr, insecure: bool) -> anyhow::Result<()> {
-    let cluster = access.cluster()?.insecure(insecure);
-    let stop = signals::stop()?;
-    Ok(cluster.run_validator(peer, &stop, output::announce_ready)?)
+    let Reachable { cluster, certificates } = access.load()?;
+    let stop = signals::stop_or_reload(certificates)?;
+    Ok(cluster.insecure(insecure).run_validator(peer, &stop, output::announce_ready)?)
 }
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     match &args.action {
-        Action::Init { etcd, shape } => init(etcd, shape.checked()?),
+        Action::Init { access, shape } => init(access, shape.checked()?),
         Action::Status { access, json } => status(access, *json),
         Action::Recover { access, node, json } => recover(access, node, *json),
         Action::Dev { shape, port } => dev(shape.checked()?, *port),

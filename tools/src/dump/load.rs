@@ -19,6 +19,7 @@ use super::remote::{self, RemoteArgs};
 use super::source::Source;
 use crate::misuse::Misuse;
 use crate::output;
+use crate::tls::TlsFiles;
 
 /// Load a dump, an RDB file or a running Redis, after checking all of it; other keys stay as they are
 #[derive(clap::Args)]
@@ -35,12 +36,21 @@ pub(crate) struct LoadArgs {
     paths: Vec<PathBuf>,
     #[command(flatten)]
     remote: RemoteArgs,
-    /// Copy all databases of a running Redis, in place of a file: redis://[[USER]:PASSWORD@]HOST[:PORT]
+    /// Copy all databases of a running Redis, in place of a file: redis://[[USER]:PASSWORD@]HOST[:PORT], or rediss:// for TLS
     #[arg(long, value_name = "URL")]
     from_redis: Option<String>,
     /// A file whose first line is that Redis's password, which keeps it off the command line
     #[arg(long, value_name = "FILE", requires = "from_redis")]
     redis_password_file: Option<PathBuf>,
+    /// The CAs to trust for a rediss:// URL, as PEM [default: the system's]
+    #[arg(long, value_name = "FILE", requires = "from_redis", help_heading = "TLS")]
+    redis_tls_ca: Option<PathBuf>,
+    /// The certificate to show to that Redis, as PEM
+    #[arg(long, value_name = "FILE", requires = "from_redis", help_heading = "TLS")]
+    redis_tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", requires = "from_redis", help_heading = "TLS")]
+    redis_tls_key: Option<PathBuf>,
 }
 
 /// How much a source holds.
@@ -203,7 +213,13 @@ fn load_server(
 
 /// A copy costs the Redis a fork and a transfer, so a target that cannot be used is found out first.
 fn copy_redis(url: &str, args: &LoadArgs, image: Option<&PathBuf>) -> anyhow::Result<Source> {
-    let url = RedisUrl::parse(url, args.redis_password_file.as_deref())?;
+    let files = TlsFiles {
+        stem: "--redis-tls",
+        cert: args.redis_tls_cert.as_deref(),
+        key: args.redis_tls_key.as_deref(),
+        ca: args.redis_tls_ca.as_deref(),
+    };
+    let url = RedisUrl::parse(url, args.redis_password_file.as_deref(), files)?;
     match image {
         Some(image) => drop(Opened::new(image, &for_reading(false))?),
         None => drop(remote::is_current(&mut args.remote.connect()?)?),

@@ -16,12 +16,14 @@ use super::batches::{READS_AT_ONCE, by_database};
 use super::lines::Writer;
 
 use crate::flags::read_password;
+use crate::tls::ClientTlsArgs;
 
 /// The most hash fields that surely fit in a `MULTI`, which counts 32 bytes for each argument.
 const MULTI_FIELDS: usize = 500_000;
 const FIELDS_PER_HSET: usize = 100_000;
 
 #[derive(clap::Args)]
+#[command(mut_group("ClientTlsArgs", |flags| flags.requires("server")))]
 pub(super) struct RemoteArgs {
     /// A running server or cluster node, in place of an image
     #[arg(long, value_name = "ADDR")]
@@ -29,12 +31,15 @@ pub(super) struct RemoteArgs {
     /// A file whose first line is the server's password
     #[arg(long, value_name = "FILE", requires = "server")]
     password_file: Option<PathBuf>,
+    #[command(flatten)]
+    tls: ClientTlsArgs,
 }
 
 impl RemoteArgs {
     pub(super) fn connect(&self) -> anyhow::Result<Client> {
         let password = self.password_file.as_deref().map(read_password).transpose()?;
-        Ok(Client::connect(self.server.as_deref().unwrap_or_default(), password.as_deref())?)
+        let address = self.server.as_deref().unwrap_or_default();
+        Ok(Client::connect_with(address, password.as_deref(), self.tls.load()?.as_ref())?)
     }
 }
 

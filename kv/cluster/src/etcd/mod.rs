@@ -3,39 +3,49 @@
 //! etcd keeps every version of a key until someone compacts its history, and takes no writes once that has
 //! filled its quota. So whoever writes the map also keeps its history to about [`HISTORY_BYTES`].
 
+mod gateway;
+#[cfg(feature = "tls")]
+mod https;
+mod settings;
+#[cfg(test)]
+mod tests;
 pub(crate) mod url;
 
 use std::cell::Cell;
-use std::time::Duration;
+use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use semel_net::tls::Tls;
 use semel_net::unblock;
 use semel_store::{Error, Pending, Result};
 use serde_json::{Value, json};
 
-use crate::map::{Directory, Map};
+use crate::map::{Directory, Map, MapError};
+use gateway::{Gateway, GatewayError};
+pub(crate) use settings::{Settings, User};
 
-const KEY: &str = "semel/map";
-const TIMEOUT: Duration = Duration::from_secs(2);
 const HISTORY_BYTES: usize = 1 << 20;
 
-/// Why one member of etcd gave no answer.
-#[derive(Debug, thiserror::Error)]
-enum EndpointError {
-    #[error("{0}")]
-    Transport(#[from] ureq::Error),
-    #[error("it has no v3 JSON gateway; start etcd with --enable-grpc-gateway, and give its client port")]
-    NoGateway,
-    #[error("it says: {message}")]
-    Refused { message: String },
-    #[error("status {status} is not the answer of etcd's v3 gateway")]
-    NotEtcd { status: u16 },
+/// Why no member gave an answer: each one's URL and failure.
+struct Unanswered(Vec<(String, GatewayError)>);
+
+impl Unanswered {
+    fn is_forbidden(&self) -> bool {
+        self.0.iter().any(|(_, error)| matches!(error, GatewayError::Forbidden { .. }))
+    }
+}
+
+impl From<Unanswered> for Error {
+    fn from(Unanswered(failures): Unanswered) -> Self {
+        let failures: Vec<_> = failures.iter().map(|(url, error)| format!("at {url}: {error}")).collect();
+        Self::Io(format!("cannot reach etcd {}", failures.join("; ")))
+    }
 }
 
 pub(crate) struct Etcd {
-    agent: ureq::Agent,
-    urls: Vec<String>,
-    /// The index of the URL to try first.
+    members: Vec<Arc<Gateway>>,
+    key: String,
+    /// The index of the member to try first.
     current: Cell<usize>,
     /// How often the map had been written when it was last loaded.
     writes: Cell<u64>,
@@ -46,59 +56,58 @@ fn number(value: &Value) -> Option<u64> {
     value.as_str().and_then(|text| text.parse().ok()).or(value.as_u64())
 }
 
-fn post(agent: &ureq::Agent, url: &str, body: &str) -> Result<Value, EndpointError> {
-    let mut response = agent.post(url).send(body)?;
-    let status = response.status().as_u16();
-    let bytes = response.body_mut().read_to_vec()?;
-    let answer: Value = serde_json::from_slice(&bytes).unwrap_or_default();
-    // etcd 3.4 leaves the header out of an empty list of alarms.
-    if status == 200 && (answer["header"].is_object() || url.ends_with("/alarm")) {
-        return Ok(answer);
-    }
-    if status == 404 {
-        return Err(EndpointError::NoGateway);
-    }
-    match answer["message"].as_str() {
-        Some(message) => Err(EndpointError::Refused { message: message.into() }),
-        None => Err(EndpointError::NotEtcd { status }),
-    }
-}
-
 impl Etcd {
-    pub(crate) fn new(urls: &str) -> Result<Self> {
-        let urls = url::parse_list(urls).map_err(|error| Error::invalid(error.to_string()))?;
-        let config = ureq::Agent::config_builder()
-            .timeout_global(Some(TIMEOUT))
-            .http_status_as_error(false)
-            .max_redirects(0)
-            // A kept connection may be to an etcd that has since restarted, and a write is not sent twice.
-            .max_idle_connections(0)
-            .proxy(None)
-            .build();
-        Ok(Self { agent: config.into(), urls, current: Cell::new(0), writes: Cell::new(0) })
+    pub(crate) fn new(settings: &Settings) -> Result<Self> {
+        let key = settings.key()?;
+        let urls = url::parse_list(&settings.urls, settings.tls.is_some());
+        let mut members = Vec::new();
+        for url in urls.map_err(|error| Error::invalid(error.to_string()))? {
+            let mut tls = settings.tls.clone();
+            if tls.is_none() && url.starts_with("https:") {
+                tls = Some(Tls::builder().load()?);
+            }
+            members.push(Arc::new(Gateway::new(url, &key, tls, settings.user.clone())));
+        }
+        Ok(Self { members, key, current: Cell::new(0), writes: Cell::new(0) })
     }
 
-    /// Asks up to `tries` members in turn. The error has each one's failure.
-    async fn call(&self, path: &str, body: &Value, tries: usize) -> Result<Value> {
+    /// `error`, with the key that it is about.
+    pub(crate) fn at_key(&self, error: MapError) -> Error {
+        Error::Io(format!("{error} (the key is {})", self.key))
+    }
+
+    /// Asks up to `tries` members in turn.
+    async fn call(&self, path: &'static str, body: &Value, tries: usize) -> Result<Value, Unanswered> {
         let first = self.current.get();
         let mut failures = Vec::new();
         for step in 0..tries {
-            let index = (first + step) % self.urls.len();
-            let agent = self.agent.clone();
-            let url = format!("{}/v3/{path}", self.urls[index]);
+            let index = (first + step) % self.members.len();
+            let member = self.members[index].clone();
             let body = body.to_string();
-            match unblock(move || post(&agent, &url, &body)).await? {
-                Ok(answer) => return Ok(answer),
-                Err(error) => failures.push(format!("at {}: {error}", self.urls[index])),
+            let error = match unblock(move || member.call(path, &body)).await {
+                Ok(Ok(answer)) => return Ok(answer),
+                Ok(Err(error)) => error,
+                Err(error) => GatewayError::Transport(error.into()),
+            };
+            // All members know the same permissions.
+            let is_final = matches!(error, GatewayError::Forbidden { .. });
+            failures.push((self.members[index].url.clone(), error));
+            if is_final {
+                break;
             }
-            self.current.set((index + 1) % self.urls.len());
+            self.current.set((index + 1) % self.members.len());
         }
-        Err(Error::Io(format!("cannot reach etcd {}", failures.join("; "))))
+        Err(Unanswered(failures))
     }
 
-    /// The names of etcd's alarms, such as `NOSPACE`. While one is raised, etcd takes no writes.
+    /// The names of etcd's alarms, such as `NOSPACE`, if the user may see them. While one is raised, etcd takes no
+    /// writes.
     pub(crate) async fn alarms(&self) -> Result<Vec<String>> {
-        let answer = self.call("maintenance/alarm", &json!({ "action": "GET" }), self.urls.len()).await?;
+        let answer =
+            match self.call("maintenance/alarm", &json!({ "action": "GET" }), self.members.len()).await {
+                Err(failure) if failure.is_forbidden() => return Ok(Vec::new()),
+                answer => answer?,
+            };
         let alarms = answer["alarms"].as_array().into_iter().flatten();
         let mut names: Vec<_> =
             alarms.filter_map(|alarm| alarm["alarm"].as_str()).map(String::from).collect();
@@ -114,9 +123,14 @@ impl Etcd {
         if !writes.is_multiple_of(interval) {
             return;
         }
-        if let Err(error) = self.call("kv/compaction", &json!({ "revision": revision.to_string() }), 1).await
-        {
-            tracing::debug!("etcd's history was not compacted: {error}");
+        match self.call("kv/compaction", &json!({ "revision": revision.to_string() }), 1).await {
+            Ok(_) => {}
+            Err(failure) if failure.is_forbidden() => {
+                tracing::warn!(
+                    "this user may not compact etcd's history; run etcd with --auto-compaction-retention"
+                );
+            }
+            Err(failure) => tracing::debug!("etcd's history was not compacted: {}", Error::from(failure)),
         }
     }
 }
@@ -124,19 +138,19 @@ impl Etcd {
 impl Directory for Etcd {
     fn load(&self) -> Pending<'_, Option<Map>> {
         Box::pin(async {
-            let request = json!({ "key": BASE64_STANDARD.encode(KEY) });
-            let answer = self.call("kv/range", &request, self.urls.len()).await?;
+            let request = json!({ "key": BASE64_STANDARD.encode(&self.key) });
+            let answer = self.call("kv/range", &request, self.members.len()).await?;
             let stored = &answer["kvs"][0];
             let Some(revision) = number(&stored["mod_revision"]) else { return Ok(None) };
             self.writes.set(number(&stored["version"]).unwrap_or(0));
             let json = BASE64_STANDARD.decode(stored["value"].as_str().unwrap_or("")).unwrap_or_default();
-            Ok(Some(Map::decode(&json, revision)?))
+            Map::decode(&json, revision).map(Some).map_err(|error| self.at_key(error))
         })
     }
 
     fn swap<'a>(&'a self, map: &'a Map) -> Pending<'a, Option<u64>> {
         Box::pin(async {
-            let key = BASE64_STANDARD.encode(KEY);
+            let key = BASE64_STANDARD.encode(&self.key);
             let json = map.encode();
             let writes = self.writes.get() + 1;
             let request = json!({

@@ -9,10 +9,12 @@ const CLIENT_PORT: u16 = 2379;
 /// Why a list of URLs cannot be used.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum UrlError {
-    #[error("an etcd URL holds a user or a password; Semel does not log in to etcd, so leave them out")]
+    #[error("an etcd URL holds a user or a password; give those with --etcd-user and --etcd-password-file")]
     Credentials,
-    #[error("{url:?} is not plain HTTP, which is all that Semel speaks to etcd")]
+    #[error("{url:?} begins with neither http:// nor https://")]
     Scheme { url: String },
+    #[error("{url:?} is plain HTTP, yet certificates were given for etcd; begin it with https://")]
+    Plain { url: String },
     #[error("an IPv6 address in an etcd URL goes in brackets, as in http://[{address}]:2379")]
     Unbracketed { address: Ipv6Addr },
     #[error("{url:?} is not an etcd URL such as http://127.0.0.1:2379")]
@@ -24,20 +26,25 @@ pub(crate) fn redacted(urls: &str) -> &str {
     if urls.contains('@') { "(hidden)" } else { urls }
 }
 
-/// Completes each URL of a list that commas part: `host` becomes `http://host:2379`.
-pub(super) fn parse_list(urls: &str) -> Result<Vec<String>, UrlError> {
+/// Completes each URL of a list that commas part: `host` becomes `http://host:2379`, or with `has_certificates`
+/// `https://host:2379`.
+pub(super) fn parse_list(urls: &str, has_certificates: bool) -> Result<Vec<String>, UrlError> {
     // A password may hold a comma, so this looks at the whole list.
     if urls.contains('@') {
         return Err(UrlError::Credentials);
     }
-    urls.split(',').map(|url| parse(url.trim())).collect()
+    urls.split(',').map(|url| parse(url.trim(), has_certificates)).collect()
 }
 
-fn parse(url: &str) -> Result<String, UrlError> {
+fn parse(url: &str, has_certificates: bool) -> Result<String, UrlError> {
     let malformed = || UrlError::Malformed { url: url.into() };
-    let (scheme, rest) = url.split_once("://").unwrap_or(("http", url));
-    if !scheme.eq_ignore_ascii_case("http") {
-        return Err(UrlError::Scheme { url: url.into() });
+    let default_scheme = if has_certificates { "https" } else { "http" };
+    let (scheme, rest) = url.split_once("://").unwrap_or((default_scheme, url));
+    let scheme = scheme.to_ascii_lowercase();
+    match scheme.as_str() {
+        "http" if has_certificates => return Err(UrlError::Plain { url: url.into() }),
+        "http" | "https" => {}
+        _ => return Err(UrlError::Scheme { url: url.into() }),
     }
     if let Ok(address) = rest.trim_end_matches('/').parse() {
         return Err(UrlError::Unbracketed { address });
@@ -54,7 +61,7 @@ fn parse(url: &str) -> Result<String, UrlError> {
         None => return Err(malformed()),
     };
     let path = uri.path().trim_end_matches('/');
-    Ok(format!("http://{host}:{port}{path}"))
+    Ok(format!("{scheme}://{host}:{port}{path}"))
 }
 
 #[cfg(test)]
@@ -63,19 +70,21 @@ mod tests {
 
     #[test]
     fn a_url_is_completed_with_http_and_the_client_port() {
-        let urls = parse_list("localhost, HTTP://127.0.0.1/,[::1],http://[::1]:9/etcd/").unwrap();
+        let urls = parse_list("localhost, HTTP://127.0.0.1/,[::1],http://[::1]:9/etcd/", false).unwrap();
         let expected =
             ["http://localhost:2379", "http://127.0.0.1:2379", "http://[::1]:2379", "http://[::1]:9/etcd"];
         assert_eq!(urls, expected);
+        assert_eq!(parse_list("a,HTTPS://b:9", true).unwrap(), ["https://a:2379", "https://b:9"]);
     }
 
     #[test]
     fn a_bad_url_is_refused_with_its_cause() {
         for url in ["", "localhost,", "http://", "localhost:", "localhost:port", "localhost:65536", "a b"] {
-            assert!(matches!(parse_list(url), Err(UrlError::Malformed { .. })), "{url}");
+            assert!(matches!(parse_list(url, false), Err(UrlError::Malformed { .. })), "{url}");
         }
-        assert!(matches!(parse_list("https://localhost"), Err(UrlError::Scheme { .. })));
-        assert!(matches!(parse_list("http://::1"), Err(UrlError::Unbracketed { .. })));
-        assert_eq!(parse_list("https://root:open,sesame@localhost"), Err(UrlError::Credentials));
+        assert!(matches!(parse_list("unix://localhost", false), Err(UrlError::Scheme { .. })));
+        assert!(matches!(parse_list("https://a,http://b", true), Err(UrlError::Plain { .. })));
+        assert!(matches!(parse_list("http://::1", false), Err(UrlError::Unbracketed { .. })));
+        assert_eq!(parse_list("https://root:open,sesame@localhost", false), Err(UrlError::Credentials));
     }
 }

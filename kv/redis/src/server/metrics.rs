@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::BytesMut;
-use semel_net::{Listener, Stream};
+use semel_net::{Listener, Stream, is_same_secret};
 
 use super::info::{Figure, sections};
 use super::shared::Shared;
@@ -40,13 +41,44 @@ async fn read_request(stream: &Stream) -> std::io::Result<BytesMut> {
     }
 }
 
+/// The password in a request's `Authorization`: a bearer token, or that of any user.
+fn given_password(request: &[u8]) -> Option<Vec<u8>> {
+    let mut headers = str::from_utf8(request).ok()?.lines().filter_map(|line| line.split_once(':'));
+    let (_, value) = headers.find(|(name, _)| name.eq_ignore_ascii_case("authorization"))?;
+    let (scheme, credentials) = value.trim().split_once(' ')?;
+    let credentials = credentials.trim_start();
+    if scheme.eq_ignore_ascii_case("bearer") {
+        return Some(credentials.into());
+    }
+    if !scheme.eq_ignore_ascii_case("basic") {
+        return None;
+    }
+    let pair = BASE64_STANDARD.decode(credentials).ok()?;
+    let colon = pair.iter().position(|&byte| byte == b':')?;
+    Some(pair[colon + 1..].into())
+}
+
+fn is_authorized(shared: &Shared, request: &[u8]) -> bool {
+    match &shared.settings.borrow().password {
+        Some(password) if shared.config.metrics_auth => {
+            given_password(request).is_some_and(|given| is_same_secret(&given, password.as_bytes()))
+        }
+        _ => true,
+    }
+}
+
 async fn answer_scrape(shared: &Shared, stream: &Stream) -> std::io::Result<()> {
     let request = read_request(stream).await?;
-    let found = request.starts_with(b"GET /metrics") || request.starts_with(b"GET / ");
-    let status = if found { "200 OK" } else { "404 Not Found" };
-    let body = if found { page(shared) } else { "the metrics are at /metrics\n".into() };
+    let (status, headers, body) = if !is_authorized(shared, &request) {
+        let challenge = "WWW-Authenticate: Basic realm=\"semel\"\r\n";
+        ("401 Unauthorized", challenge, "the metrics require the server's password\n".into())
+    } else if request.starts_with(b"GET /metrics") || request.starts_with(b"GET / ") {
+        ("200 OK", "", page(shared))
+    } else {
+        ("404 Not Found", "", "the metrics are at /metrics\n".into())
+    };
     let response = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4\r\nContent-Length: {}\r\n\
+        "HTTP/1.1 {status}\r\n{headers}Content-Type: text/plain; version=0.0.4\r\nContent-Length: {}\r\n\
          Connection: close\r\n\r\n{body}",
         body.len()
     );
@@ -56,7 +88,8 @@ async fn answer_scrape(shared: &Shared, stream: &Stream) -> std::io::Result<()> 
 }
 
 pub(super) async fn serve(shared: Rc<Shared>, listener: Listener) {
-    tracing::info!("metrics on http://{}/metrics", listener.address);
+    let scheme = if listener.has_tls() { "https" } else { "http" };
+    tracing::info!("metrics on {scheme}://{}/metrics", listener.address);
     let handle = shared.store.handle().clone();
     let mut scrapes = VecDeque::new();
     loop {

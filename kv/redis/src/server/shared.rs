@@ -33,6 +33,8 @@ use crate::commands::Args;
 pub struct Config {
     /// The password that clients must give.
     pub password: Option<String>,
+    /// Whether a scrape of the metrics must give it too.
+    pub metrics_auth: bool,
     /// How long an open `SEMEL.BEGIN` may be idle.
     pub transaction_timeout: Duration,
     /// How many connections to serve at once.

@@ -29,7 +29,7 @@ pub(super) fn copy(mut client: Client, out: impl Write) -> anyhow::Result<Outcom
     }
     client.send(&["SYNC"])?;
     client.flush()?;
-    receive(BufReader::with_capacity(BUFFER_BYTES, client.socket()), out)
+    receive(BufReader::with_capacity(BUFFER_BYTES, client.into_reader()), out)
 }
 
 /// Some proxies hang up on a command that they do not know.

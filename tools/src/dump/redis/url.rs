@@ -5,37 +5,40 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use percent_encoding::percent_decode_str;
+use semel_kv::Tls;
 use semel_redis::client::{self, Client};
 use url::Url;
 
 use crate::flags::read_password;
 use crate::misuse::Misuse;
+use crate::tls::TlsFiles;
 
 const DEFAULT_PORT: u16 = 6379;
 /// A Redis that is preparing a snapshot sends a newline every second.
 const SILENCE_LIMIT: Duration = Duration::from_secs(120);
-const FORM: &str = "it takes redis://[[USER]:PASSWORD@]HOST[:PORT], with any / ? # or % in a password written as %2F %3F %23 or %25";
+const FORM: &str = "it takes redis://[[USER]:PASSWORD@]HOST[:PORT] or rediss://, with any / ? # or % in a password written as %2F %3F %23 or %25";
 
 pub(in crate::dump) struct RedisUrl {
     pub(in crate::dump) address: String,
     /// The arguments of AUTH: none, a password, or a user and a password.
     credentials: Vec<Vec<u8>>,
+    tls: Option<Tls>,
 }
 
 fn misuse(why: &str) -> Misuse {
     Misuse(format!("--from-redis: {why}"))
 }
 
-fn check_parts(url: &Url) -> Result<(), Misuse> {
+fn load_tls(url: &Url, files: TlsFiles<'_>) -> anyhow::Result<Option<Tls>> {
     match url.scheme() {
-        "redis" | "valkey" => {}
-        "rediss" | "valkeys" => {
-            return Err(misuse(
-                "it has no TLS; fetch a file with `redis-cli --tls --rdb FILE`, and load that",
-            ));
-        }
-        _ => return Err(misuse(FORM)),
+        "rediss" | "valkeys" => files.load().map(Some),
+        "redis" | "valkey" if files.are_given() => bail!(misuse("for TLS, begin the URL with rediss://")),
+        "redis" | "valkey" => Ok(None),
+        _ => bail!(misuse(FORM)),
     }
+}
+
+fn check_parts(url: &Url) -> Result<(), Misuse> {
     let database = url.path().trim_start_matches('/');
     if url.query().is_some()
         || url.fragment().is_some()
@@ -51,10 +54,15 @@ fn check_parts(url: &Url) -> Result<(), Misuse> {
 
 impl RedisUrl {
     /// As for `redis-cli`, a lone word before the `@` is the password, unless a file gives that.
-    pub(in crate::dump) fn parse(text: &str, password_file: Option<&Path>) -> anyhow::Result<Self> {
+    pub(in crate::dump) fn parse(
+        text: &str,
+        password_file: Option<&Path>,
+        tls_files: TlsFiles<'_>,
+    ) -> anyhow::Result<Self> {
         let text = text.trim();
         let whole = if text.contains("://") { text.to_owned() } else { format!("redis://{text}") };
         let url = Url::parse(&whole).map_err(|_| misuse(FORM))?;
+        let tls = load_tls(&url, tls_files)?;
         check_parts(&url)?;
         let host = url.host_str().filter(|host| !host.is_empty()).ok_or_else(|| misuse(FORM))?;
         let words = [url.username(), url.password().unwrap_or_default()].into_iter();
@@ -66,11 +74,11 @@ impl RedisUrl {
             }
             credentials.push(read_password(path)?.into());
         }
-        Ok(Self { address: format!("{host}:{}", url.port().unwrap_or(DEFAULT_PORT)), credentials })
+        Ok(Self { address: format!("{host}:{}", url.port().unwrap_or(DEFAULT_PORT)), credentials, tls })
     }
 
     pub(super) fn connect(&self) -> anyhow::Result<Client> {
-        let mut client = Client::connect(&self.address, None)?;
+        let mut client = Client::connect_with(&self.address, None, self.tls.as_ref())?;
         client.socket().set_read_timeout(Some(SILENCE_LIMIT))?;
         if !self.credentials.is_empty() {
             let auth = [&[b"AUTH".to_vec()], &self.credentials[..]].concat();
@@ -88,6 +96,8 @@ impl RedisUrl {
 mod tests {
     use super::*;
 
+    const NO_FILES: TlsFiles<'_> = TlsFiles { stem: "--redis-tls", cert: None, key: None, ca: None };
+
     #[test]
     fn a_url_gives_its_address_and_credentials() -> anyhow::Result<()> {
         for (text, address, credentials) in [
@@ -97,7 +107,7 @@ mod tests {
             ("redis://secret@cache", "cache:6379", "secret"),
             ("REDIS://ada:p@ss:w@cache", "cache:6379", "ada p@ss:w"),
         ] {
-            let url = RedisUrl::parse(text, None)?;
+            let url = RedisUrl::parse(text, None, NO_FILES)?;
             assert_eq!(url.address, address);
             assert_eq!(url.credentials.join(&b' '), credentials.as_bytes());
         }
@@ -107,15 +117,16 @@ mod tests {
     #[test]
     fn a_wrong_url_is_explained_without_its_password() {
         for (text, cause) in [
-            ("rediss://:secret@cache", "TLS"),
             ("redis://:secret@cache/3", "all databases"),
             ("redis://ada:secret/x@cache", "%2F"),
             ("redis://ada:1#secret@cache", "%23"),
             ("http://:secret@cache", "it takes redis://"),
             ("", "it takes redis://"),
         ] {
-            let message =
-                RedisUrl::parse(text, None).err().map(|error| error.to_string()).unwrap_or_default();
+            let message = RedisUrl::parse(text, None, NO_FILES)
+                .err()
+                .map(|error| error.to_string())
+                .unwrap_or_default();
             assert!(message.contains(cause) && !message.contains("secret"), "{text}: {message}");
         }
     }

@@ -55,6 +55,7 @@ impl Machine {
         let ftl = Ftl::mount(&self.handle, self.ssd.clone(), &options).await.unwrap();
         let config = Config {
             password: None,
+            metrics_auth: false,
             transaction_timeout: 30 * SECOND,
             max_clients: 10_000,
             image: ImageSettings::default(),
