@@ -1,12 +1,11 @@
-"""Uses Semel through redis-py with its default settings."""
+"""Uses Semel through redis-py with its default settings, at the URL in its one argument."""
 
 import sys
 
 import redis
 
 
-def main(port: int) -> None:
-    client = redis.Redis(port=port)
+def main(client: redis.Redis) -> None:
     assert client.set("py", 1, ex=100) and client.incr("py") == 2 and 0 < client.ttl("py") <= 100
     client.hset("session", mapping={"user": "7", "cart": "3"})
     assert client.hgetall("session") == {b"user": b"7", b"cart": b"3"}
@@ -25,4 +24,4 @@ def main(port: int) -> None:
     print("ok")
 
 
-main(int(sys.argv[1]))
+main(redis.from_url(sys.argv[1]))

@@ -2,7 +2,7 @@
 
 use redis::Commands;
 
-use crate::harness::{repository, server, succeed};
+use crate::harness::{Folder, repository, server, succeed};
 use crate::script::Script;
 
 #[test]
@@ -27,19 +27,21 @@ fn redis_rs_works_in_both_protocols() {
     }
 }
 
+/// Checks that redis-py works against the empty MFTL server at `url`.
+pub(crate) fn run_redis_py(folder: &Folder, url: &str) {
+    let mut python = folder.command("python3");
+    python.env("PYTHONPATH", repository().join("target/clients/python"));
+    python.arg(repository().join("tests/clients/client.py")).arg(url);
+    assert_eq!(succeed(&mut python).trim(), "ok");
+}
+
 #[test]
 #[ignore = "needs redis-py and node-redis; tests/run runs it"]
 fn redis_py_and_node_redis_work() {
     let (process, folder) = server("--size 64MiB", "");
     let installed = repository().join("target/clients");
     let scripts = repository().join("tests/clients");
-    let python = succeed(
-        folder
-            .command("python3")
-            .env("PYTHONPATH", installed.join("python"))
-            .arg(scripts.join("client.py"))
-            .arg(process.port()),
-    );
+    run_redis_py(&folder, &format!("redis://{}", process.address));
     let node = succeed(
         folder
             .command("node")
@@ -47,7 +49,7 @@ fn redis_py_and_node_redis_work() {
             .arg(scripts.join("client.cjs"))
             .arg(process.port()),
     );
-    assert_eq!((python.trim(), node.trim()), ("ok", "ok"));
+    assert_eq!(node.trim(), "ok");
 }
 
 #[test]

@@ -26,6 +26,12 @@ pub(crate) fn repository() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
 }
 
+/// The start of a command line that runs the rest with the wall clock off by `offset`, such as `+1h`.
+pub(crate) fn with_clock(offset: &str) -> String {
+    let library = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
+    format!("env LD_PRELOAD={library} FAKETIME={offset} FAKETIME_DONT_FAKE_MONOTONIC=1")
+}
+
 /// `quick`, or the number in the environment variable `name`, for a longer run.
 pub(crate) fn amount(name: &str, quick: u64) -> u64 {
     std::env::var(name).map_or(quick, |text| text.parse().unwrap())
@@ -106,6 +112,11 @@ impl Folder {
             "`{line}` gave {}: {message}",
             output.status
         );
+    }
+
+    /// Waits until a command from [`Folder::start`] has logged `text`.
+    pub(crate) fn await_log(&self, text: &str) {
+        eventually(text, || std::fs::read_to_string(self.path("log")).unwrap().contains(text).then_some(()));
     }
 
     /// Starts a command and waits for its `ready on` line.

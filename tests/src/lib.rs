@@ -29,6 +29,7 @@ mod pubsub;
 mod readme;
 mod releases;
 mod script;
+mod security;
 mod tracking;
 mod transactions;
 mod wrong_clocks;

@@ -2,16 +2,12 @@
 
 use std::time::{Duration, SystemTime};
 
-use crate::harness::{FTLS, Folder, Process, binary, eventually, server};
+use crate::harness::{FTLS, Folder, Process, binary, eventually, server, with_clock};
 use crate::script::Script;
 
 /// Serves the folder's image with the wall clock off by `offset`, such as `+1h`.
 fn serve_with_clock(folder: &Folder, offset: &str) -> Process {
-    let library = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
-    folder.start(&format!(
-        "env LD_PRELOAD={library} FAKETIME={offset} FAKETIME_DONT_FAKE_MONOTONIC=1 {} serve image --listen 127.0.0.1:0",
-        binary().display()
-    ))
+    folder.start(&format!("{} {} serve image --listen 127.0.0.1:0", with_clock(offset), binary().display()))
 }
 
 #[test]

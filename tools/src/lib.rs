@@ -3,7 +3,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `cli`, `flags`, `misuse` | The list of commands, the flags that they share, and wrong calls |
+//! | `cli`, `flags`, `tls`, `misuse` | The list of commands, the flags that they share, and wrong calls |
 //! | `format`, `inspect`, `serve` | Making, looking at and serving an image |
 //! | `mount`, `dump`, `cluster` | FUSE, backups, and running a cluster |
 //! | `torture` | Power cuts and flash faults against a model |

@@ -86,6 +86,10 @@ fn server_config(
 
 impl Credentials {
     pub(in crate::tls) fn read(files: &Files) -> Result<Self> {
+        #[allow(
+            deprecated,
+            reason = "ring lacks post-quantum key exchange, but is small and needs only a C compiler"
+        )]
         let provider = Arc::new(ring::default_provider());
         let identity = files.identity.as_ref().map(|files| read_identity(files, &provider)).transpose()?;
         let trust = Trust::new(trusted_certificates(files, identity.as_ref())?, provider)

@@ -1,0 +1,8 @@
+//! TLS, and the passwords of the metrics and of etcd.
+
+mod certificates;
+mod cluster;
+mod etcd;
+mod files;
+mod metrics;
+mod server;
