@@ -17,6 +17,11 @@ pub async fn unblock<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stati
     outcome.await.map_err(io::Error::other)
 }
 
+/// Whether `error` says that the other side closed the connection. Which kind it has is a matter of timing.
+pub fn is_hang_up(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset | ErrorKind::BrokenPipe)
+}
+
 /// A client's connection, plain or with TLS.
 pub struct BlockingStream {
     socket: TcpStream,
@@ -71,7 +76,7 @@ impl BlockingStream {
         let session = tls.connect(host)?;
         let mut encryption = Encryption { session, records: vec![0; READ_BYTES], unread: BytesMut::new() };
         encryption.handshake(&socket).map_err(|error| match error.kind() {
-            ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset => {
+            _ if is_hang_up(&error) => {
                 io::Error::other("it hung up in the TLS handshake; does that port speak TLS?")
             }
             ErrorKind::WouldBlock | ErrorKind::TimedOut => {
@@ -98,10 +103,15 @@ impl Read for BlockingStream {
 
 impl Write for BlockingStream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let Some(Encryption { session, .. }) = &mut self.encryption else { return self.socket.write(bytes) };
-        let count = session.encrypt(bytes)?;
-        session.send(&self.socket)?;
-        Ok(count)
+        let Some(encryption) = &mut self.encryption else { return self.socket.write(bytes) };
+        let count = encryption.session.encrypt(bytes)?;
+        let sent = encryption.session.send(&self.socket);
+        if sent.as_ref().is_err_and(is_hang_up) {
+            // In TLS 1.3 a server judges the client's certificate after the client's handshake has ended. If it
+            // left an alert, that is the better error.
+            encryption.receive(&self.socket)?;
+        }
+        sent.map(|()| count)
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -30,7 +30,7 @@ mod stop;
 mod stream;
 pub mod tls;
 
-pub use blocking::{BlockingStream, unblock};
+pub use blocking::{BlockingStream, is_hang_up, unblock};
 pub use complaint::complain;
 pub use listener::Listener;
 pub use secret::is_same_secret;

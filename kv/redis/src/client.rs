@@ -4,8 +4,8 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 
 use bytes::Bytes;
-use semel_net::BlockingStream;
 use semel_net::tls::Tls;
+use semel_net::{BlockingStream, is_hang_up};
 
 use crate::resp::{write_blob, write_header};
 
@@ -33,6 +33,16 @@ pub enum Error {
     Refused { message: String },
     #[error("the server's reply is not {wanted}")]
     Unexpected { wanted: &'static str },
+}
+
+impl Error {
+    /// Whether the server closed the connection.
+    pub fn is_hang_up(&self) -> bool {
+        match self {
+            Self::Io(error) => is_hang_up(error),
+            _ => matches!(self, Self::Closed),
+        }
+    }
 }
 
 /// The result of a call.

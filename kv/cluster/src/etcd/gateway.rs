@@ -3,6 +3,7 @@
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use semel_net::is_hang_up;
 use semel_net::tls::{Fault, Tls};
 use serde_json::{Value, json};
 
@@ -19,6 +20,8 @@ pub(super) enum GatewayError {
     Transport(ureq::Error),
     #[error("{0}")]
     Tls(String),
+    #[error("it hung up; it may not speak TLS, or may want another client certificate in --etcd-cert")]
+    TlsHungUp,
     #[error("it hung up, or does not speak plain HTTP; if it has TLS, begin its URL with https://")]
     NotPlain,
     #[error("it has no v3 JSON gateway; start etcd with --enable-grpc-gateway, and give its client port")]
@@ -140,7 +143,6 @@ impl Gateway {
     }
 
     fn failure(&self, error: ureq::Error) -> GatewayError {
-        use std::io::ErrorKind::{ConnectionReset, UnexpectedEof};
         #[cfg(feature = "tls")]
         let error = match &self.tls {
             Some(tls) => https::explain(error, tls),
@@ -148,14 +150,8 @@ impl Gateway {
         };
         match &error {
             ureq::Error::Io(cause) if Fault::of(cause).is_some() => GatewayError::Tls(cause.to_string()),
-            ureq::Error::Io(cause) if matches!(cause.kind(), ConnectionReset | UnexpectedEof) => match self
-                .tls
-            {
-                Some(_) => GatewayError::Tls(
-                    "it hung up; it may not speak TLS, or may not accept this client's certificate".into(),
-                ),
-                None => GatewayError::NotPlain,
-            },
+            ureq::Error::Io(cause) if is_hang_up(cause) && self.tls.is_some() => GatewayError::TlsHungUp,
+            ureq::Error::Io(cause) if is_hang_up(cause) => GatewayError::NotPlain,
             _ => GatewayError::Transport(error),
         }
     }

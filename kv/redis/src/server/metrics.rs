@@ -59,12 +59,12 @@ fn given_password(request: &[u8]) -> Option<Vec<u8>> {
 }
 
 fn is_authorized(shared: &Shared, request: &[u8]) -> bool {
-    match &shared.settings.borrow().password {
-        Some(password) if shared.config.metrics_auth => {
-            given_password(request).is_some_and(|given| is_same_secret(&given, password.as_bytes()))
-        }
-        _ => true,
+    if !shared.config.metrics_auth {
+        return true;
     }
+    // Taking the password away with `CONFIG SET` does not open the metrics.
+    let Some(password) = &shared.settings.borrow().password else { return false };
+    given_password(request).is_some_and(|given| is_same_secret(&given, password.as_bytes()))
 }
 
 async fn answer_scrape(shared: &Shared, stream: &Stream) -> std::io::Result<()> {

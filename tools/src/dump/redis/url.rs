@@ -80,6 +80,13 @@ impl RedisUrl {
     pub(super) fn connect(&self) -> anyhow::Result<Client> {
         let mut client = Client::connect_with(&self.address, None, self.tls.as_ref())?;
         client.socket().set_read_timeout(Some(SILENCE_LIMIT))?;
+        // Any reply will do. A port with TLS gives none, and is found out before it is sent the password.
+        match client.call(&["PING"]) {
+            Err(error) if error.is_hang_up() && self.tls.is_none() => {
+                bail!("it hung up at once; if it speaks TLS, begin the URL with rediss://")
+            }
+            reply => drop(reply?),
+        }
         if !self.credentials.is_empty() {
             let auth = [&[b"AUTH".to_vec()], &self.credentials[..]].concat();
             client.call(&auth)?.accepted().context("cannot log in")?;
