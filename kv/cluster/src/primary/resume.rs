@@ -16,7 +16,7 @@ use super::follower::Follower;
 use crate::error::ClusterError;
 use crate::map::NodeId;
 use crate::protocol::{Response, ToReplica};
-use crate::timing::{DEADLINE, HEARTBEAT};
+use crate::timing::DEADLINE;
 
 /// The most versions of a key that are read in one go.
 const VERSIONS_AT_ONCE: usize = 16_384;
@@ -42,6 +42,18 @@ fn as_version(key: &Bytes, found: Lookup) -> Option<(Version, Write)> {
     Some((found.version?, write))
 }
 
+/// The writes of the commits that a replica has without them, as an earlier attempt may have sent them. It would ignore
+/// those records if they came again. `table` is in order.
+fn writes_left_out(theirs: &[Rc<Record>], table: &[Rc<Record>]) -> Vec<(Version, Write)> {
+    let mut versions = Vec::new();
+    for bare in theirs.iter().filter(|record| record.status == Status::Committed && record.writes.is_empty()) {
+        if let Ok(index) = table.binary_search_by_key(&bare.id, |record| record.id) {
+            versions.extend(table[index].writes.iter().map(|write| (bare.id, write.clone())));
+        }
+    }
+    versions
+}
+
 impl Primary {
     /// Catches up a spare that has every record up to `from`. Returns it as a follower, unless that fails.
     pub(super) async fn resume(self: &Rc<Self>, spare: NodeId, from: Timestamp) -> Option<Rc<Follower>> {
@@ -61,12 +73,7 @@ impl Primary {
         let copy = async {
             self.reconcile(node, session, &theirs, &standings).await?;
             self.copy_table(node, &table).await;
-            // It ignores a decision that it has, though an earlier attempt may have sent that without its writes.
-            let commits = theirs.iter().filter(|record| record.status == Status::Committed);
-            let last_commit = commits.map(|record| record.id.time).max().unwrap_or_default();
-            while self.replica.table().stable() < last_commit {
-                self.router.handle.sleep(HEARTBEAT).await;
-            }
+            self.send_copy(node, session, writes_left_out(&theirs, &table)).await?;
             let missed = async |listed: Listed| {
                 if listed.version.time <= from {
                     Ok(Vec::new())
