@@ -9,4 +9,4 @@
 //! # Ok::<_, semel_kv::Error>(())
 //! ```
 
-pub use semel_cluster::{Cluster, ClusterStatus, Recovery, ShardStatus};
+pub use semel_cluster::{Cluster, ClusterStatus, Recovery, Reshard, ReshardProgress, ShardStatus};

@@ -91,7 +91,7 @@ fn write_image(folder: &Folder, name: &str, (ftl, device): (&str, &str)) {
     }
 }
 
-fn check_keys(db: &Db) {
+pub(crate) fn check_keys(db: &Db) {
     let snapshot = db.snapshot().unwrap();
     let mut keys: Vec<_> = snapshot.keys().map(Result::unwrap).collect();
     keys.sort();
@@ -125,7 +125,7 @@ fn check_dump(folder: &Folder, dump: &Path) {
     check_keys(&open_keys(&folder.path("loaded")));
 }
 
-fn unpack(path: &Path) -> Vec<u8> {
+pub(crate) fn unpack(path: &Path) -> Vec<u8> {
     let mut bytes = Vec::new();
     GzDecoder::new(std::fs::File::open(path).unwrap()).read_to_end(&mut bytes).unwrap();
     bytes

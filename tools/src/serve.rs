@@ -109,6 +109,10 @@ struct Settings {
     #[arg(long, value_name = "ADDR", value_parser = parse_address, help_heading = "Cluster")]
     #[serde(deserialize_with = "address")]
     peer: Option<SocketAddr>,
+    /// The rack or site that this node is in; a shard's replicas are kept in different ones
+    #[arg(long, value_name = "NAME", value_parser = parse_zone, help_heading = "Cluster")]
+    #[serde(deserialize_with = "zone")]
+    zone: Option<String>,
     /// Memory for the hot keys of any shard, under Kairos's leases [default: 0]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, help_heading = "Cluster")]
     #[serde(deserialize_with = "size", alias = "lease_cache")]
@@ -142,6 +146,21 @@ fn duration<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Duration>, D::E
 
 fn size<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u64>, D::Error> {
     like_flag(from, parse_size)
+}
+
+fn parse_zone(text: &str) -> Result<String, String> {
+    let name = text.trim();
+    let is_allowed = |letter: char| letter.is_alphanumeric() || "-_./:".contains(letter);
+    if !(1..=64).contains(&name.len()) || !name.chars().all(is_allowed) {
+        return Err(format!(
+            "{text:?} is not a zone: up to 64 letters, digits and -_./:, such as eu-west-1a"
+        ));
+    }
+    Ok(name.to_owned())
+}
+
+fn zone<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
+    like_flag(from, parse_zone)
 }
 
 fn timing<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Timing>, D::Error> {
@@ -222,6 +241,7 @@ impl Settings {
             metrics_tls: self.metrics_tls || file.metrics_tls,
             directory: self.directory.or(file.directory),
             peer: self.peer.or(file.peer),
+            zone: self.zone.or(file.zone),
             lease_cache: self.lease_cache.or(file.lease_cache),
             peer_delay: self.peer_delay.or(file.peer_delay),
         }
@@ -295,10 +315,16 @@ impl Settings {
             (true, Some(peer)) => {
                 let Reachable { cluster, certificates: for_etcd } = self.directory.load()?;
                 certificates.extend(for_etcd);
-                let cluster = cluster.cache(self.lease_cache.unwrap_or(0));
+                let mut cluster = cluster.cache(self.lease_cache.unwrap_or(0));
+                if let Some(zone) = self.zone {
+                    cluster = cluster.zone(zone);
+                }
                 let one_way_delay = self.peer_delay.unwrap_or_default();
                 let conditions = Conditions { one_way_delay, ..Conditions::default() };
                 Ok((server.cluster(with_conditions(cluster, conditions), peer), certificates))
+            }
+            (false, None) if self.zone.is_some() => {
+                bail!(Misuse("--zone is for a cluster node, with --etcd and --peer".into()))
             }
             (false, None) if self.peer_delay.is_some() => {
                 bail!(Misuse("--peer-delay is for a cluster node, with --etcd and --peer".into()))

@@ -36,11 +36,21 @@ pub(crate) struct Stage {
 impl Stage {
     /// Starts the cluster, on `flash` or else in memory, and plays `script` on it.
     pub(crate) fn run(flash: Option<&Flash>, script: impl AsyncFnOnce(&Self) -> Result<()>) -> Result<()> {
+        Self::run_retaining(flash, Duration::ZERO, script)
+    }
+
+    /// The same with nodes that keep history for `retain`.
+    pub(crate) fn run_retaining(
+        flash: Option<&Flash>,
+        retain: Duration,
+        script: impl AsyncFnOnce(&Self) -> Result<()>,
+    ) -> Result<()> {
         let runtime = Runtime::simulated();
         runtime.block_on(async {
             let costs = Costs { one_way_us: 300.0, ..Costs::default() };
             let layout = Layout { shards: SHARDS.len(), replicas: 3, spares: 0 };
-            let world = World::new(&runtime.handle(), layout, flash, costs, 1, None).await?;
+            let mut world = World::new(&runtime.handle(), layout, flash, costs, 1, None).await?;
+            world.retain = retain;
             for host in &world.hosts {
                 world.start_node(host);
             }

@@ -2,7 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 use semel_sim::{
-    Behaviour, Costs, Experiment, Plant, Policy, Scenario, Shape, Style, torture, torture_collections,
+    Behaviour, Costs, Experiment, Plant, Policy, Scenario, Shape, Style, Trial, torture, torture_collections,
 };
 
 #[test]
@@ -26,6 +26,28 @@ fn faults_leave_collections_whole_and_their_garbage_reaped() {
         committed += verdict.committed;
     }
     assert!(committed > 1000);
+}
+
+#[test]
+fn faults_lose_no_write_while_keys_move_and_nodes_leave_and_return() {
+    let mut verdicts = Vec::new();
+    for seed in 1..=35 {
+        let trial = Trial { reshape: true, kairos: seed % 2 == 0, collections: seed % 5 == 0, plant: None };
+        let verdict = trial.run(seed);
+        assert_eq!(verdict.violation, None, "seed {seed}");
+        verdicts.push(verdict);
+    }
+    assert!(verdicts.iter().map(|verdict| verdict.moves).sum::<u64>() > 50);
+    assert!(verdicts.iter().any(|verdict| verdict.removals > 0));
+    assert!(verdicts.iter().any(|verdict| verdict.resumptions > 0));
+}
+
+#[test]
+fn a_planted_stale_route_is_caught() {
+    let trial = Trial { reshape: true, plant: Some(Plant::StaleRoute), ..Trial::default() };
+    let is_wrong_data =
+        |violation: String| violation.contains("read key") || violation.contains("not its own");
+    assert!((1..100).any(|seed| trial.run(seed).violation.is_some_and(is_wrong_data)));
 }
 
 #[test]

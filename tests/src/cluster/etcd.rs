@@ -4,7 +4,7 @@ use super::{Rig, start_etcd};
 use crate::harness::{Folder, Process, eventually, free_port, succeed};
 use crate::script::Script;
 
-fn etcdctl(folder: &Folder, etcd: &Process, line: &str) -> std::process::Command {
+pub(super) fn etcdctl(folder: &Folder, etcd: &Process, line: &str) -> std::process::Command {
     let mut command = folder.command(&format!("etcdctl --endpoints http://{} {line}", etcd.address));
     command.env("ETCDCTL_API", "3");
     command
@@ -16,7 +16,7 @@ fn init(folder: &Folder, url: &str, shards: usize) {
 }
 
 impl Rig {
-    fn stored_map(&self) -> String {
+    pub(super) fn stored_map(&self) -> String {
         succeed(&mut etcdctl(&self.folder, &self.etcd, "get semel/map --print-value-only"))
     }
 

@@ -2,6 +2,8 @@
 
 mod etcd;
 mod messages;
+mod reshape;
+mod upgrade;
 
 use std::collections::HashSet;
 use std::io::Write;
@@ -40,29 +42,34 @@ fn start_etcd(folder: &Folder, host: &str, port: u16, data: &str, flags: &str) -
 }
 
 impl Rig {
-    pub(crate) fn new(shards: usize, nodes: usize, flags: &'static str) -> Self {
+    /// An etcd, and ports for `nodes` nodes.
+    fn empty(nodes: usize, flags: &'static str) -> Self {
         let folder = Folder::new();
-        let port = free_port();
-        let url = format!("http://127.0.0.1:{port}");
-        let mut rig = Self {
-            nodes: Vec::new(),
+        folder.write("secret", "sesame\n");
+        Self {
+            nodes: (0..nodes).map(|_| None).collect(),
             ports: (0..nodes).map(|_| (free_port(), free_port())).collect(),
-            etcd: start_etcd(&folder, "127.0.0.1", port, "etcd", ""),
+            etcd: start_etcd(&folder, "127.0.0.1", free_port(), "etcd", ""),
             folder,
             flags,
-        };
-        rig.folder.write("secret", "sesame\n");
-        eventually("etcd", || {
-            rig.folder
-                .output(&format!("semel cluster init --etcd {url} --shards {shards} --replicas 3"))
-                .status
-                .success()
-                .then_some(())
-        });
+        }
+    }
+
+    /// The same with a map, and an image for each node.
+    fn formatted(shards: usize, nodes: usize, flags: &'static str) -> Self {
+        let rig = Self::empty(nodes, flags);
+        let init = format!("semel cluster init --etcd {} --shards {shards} --replicas 3", rig.url());
+        eventually("etcd", || rig.folder.output(&init).status.success().then_some(()));
         for index in 0..nodes {
             rig.folder
                 .run(&format!("semel format {index} --size 128MiB --device file --ftl {}", FTLS[index % 3]));
-            rig.nodes.push(None);
+        }
+        rig
+    }
+
+    pub(crate) fn new(shards: usize, nodes: usize, flags: &'static str) -> Self {
+        let mut rig = Self::formatted(shards, nodes, flags);
+        for index in 0..nodes {
             rig.start(index);
         }
         rig.await_ready();
@@ -74,9 +81,13 @@ impl Rig {
     }
 
     pub(crate) fn start(&mut self, index: usize) {
+        self.start_with(index, "");
+    }
+
+    fn start_with(&mut self, index: usize, more_flags: &str) {
         let (listen, peer) = self.ports[index];
         self.nodes[index] = Some(self.folder.start(&format!(
-            "semel serve {index} --etcd {} --listen 127.0.0.1:{listen} --peer 127.0.0.1:{peer} {}",
+            "semel serve {index} --etcd {} --listen 127.0.0.1:{listen} --peer 127.0.0.1:{peer} {} {more_flags}",
             self.url(),
             self.flags
         )));
@@ -100,6 +111,15 @@ impl Rig {
 
     pub(crate) fn primary(&self, shard: usize) -> usize {
         self.index(&self.status()["shards"][shard]["primary"])
+    }
+}
+
+/// Tells the clients' threads to end, even if the test fails.
+struct Finish<'a>(&'a AtomicBool);
+
+impl Drop for Finish<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
     }
 }
 
@@ -152,12 +172,6 @@ fn bank(ports: &[(u16, u16)], seed: u64, receipts: &Mutex<HashSet<String>>, done
 #[test]
 #[ignore = "needs etcd; tests/run runs it"]
 fn transfers_keep_their_total_through_kills_and_pauses() {
-    struct Finish<'a>(&'a AtomicBool);
-    impl Drop for Finish<'_> {
-        fn drop(&mut self) {
-            self.0.store(true, Relaxed);
-        }
-    }
     let mut rig = Rig::new(3, 9, "--lease-cache 1MiB");
     let receipts = Mutex::new(HashSet::new());
     let done = AtomicBool::new(false);

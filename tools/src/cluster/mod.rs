@@ -2,6 +2,7 @@
 
 pub(crate) mod access;
 pub(crate) mod local;
+mod reshape;
 mod simulate;
 
 use std::net::SocketAddr;
@@ -14,7 +15,7 @@ use crate::{output, signals};
 use access::{Access, Reachable};
 use local::{LocalCluster, NodeFlags, Shape};
 
-/// Make, look at or try a cluster
+/// Make, look at, change or try a cluster
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  semel cluster dev")]
 pub(crate) struct Args {
@@ -43,6 +44,8 @@ enum Action {
         #[arg(long)]
         json: bool,
     },
+    Reshard(reshape::ReshardArgs),
+    Remove(reshape::RemoveArgs),
     /// Rebuild the map from the running nodes, after etcd has lost it or gone back to an older one
     #[command(
         after_help = "Example:\n  semel cluster recover --etcd http://127.0.0.1:2379 --node 127.0.0.1:6379"
@@ -85,7 +88,7 @@ enum Action {
 
 #[derive(clap::Args, Clone, Copy)]
 struct ShapeArgs {
-    /// Shards; the number cannot change later
+    /// Shards; `semel cluster reshard` changes the number later
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=1024))]
     shards: u16,
     /// Replicas of each shard: 2f+1, to outlast f failures
@@ -133,7 +136,7 @@ fn address_list(addresses: &[SocketAddr]) -> String {
 
 fn describe(status: &ClusterStatus) -> String {
     let mut rows = Vec::new();
-    for shard in &status.shards {
+    for shard in status.shards.iter().chain(&status.retiring) {
         rows.push(vec![
             shard.id.to_string(),
             shard.epoch.to_string(),
@@ -145,6 +148,18 @@ fn describe(status: &ClusterStatus) -> String {
     let mut text = output::table(&["shard", "epoch", "ready", "primary", "backups"], &rows);
     text += &format!("spares: {}\n", address_list(&status.spares));
     text += &format!("validators: {}\n", address_list(&status.validators));
+    if status.resharding {
+        text += &format!("resharding to {} shards\n", status.shards.len());
+    }
+    for shard in &status.retiring {
+        text += &format!("retiring: shard {}\n", shard.id);
+    }
+    if !status.leaving.is_empty() {
+        text += &format!("leaving: {}\n", address_list(&status.leaving));
+    }
+    for warning in &status.warnings {
+        text += &format!("warning: {}\n", output::one_line(warning));
+    }
     for problem in &status.problems {
         text += &format!("not ready: {problem}\n");
     }
@@ -183,6 +198,8 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     match &args.action {
         Action::Init { access, shape } => init(access, shape.checked()?),
         Action::Status { access, json } => status(access, *json),
+        Action::Reshard(args) => reshape::reshard(args),
+        Action::Remove(args) => reshape::remove(args),
         Action::Recover { access, node, json } => recover(access, node, *json),
         Action::Dev { shape, port } => dev(shape.checked()?, *port),
         Action::Validator { access, peer, insecure } => validator(access, *peer, *insecure),

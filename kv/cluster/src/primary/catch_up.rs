@@ -99,7 +99,12 @@ impl Primary {
         Err(ClusterError::CopyAbandoned.into())
     }
 
-    pub(super) async fn send_copy(&self, to: NodeId, session: u64, versions: Vec<(Version, Write)>) -> Result<()> {
+    pub(super) async fn send_copy(
+        &self,
+        to: NodeId,
+        session: u64,
+        versions: Vec<(Version, Write)>,
+    ) -> Result<()> {
         let bytes = versions.iter().map(|(_, write)| write.size() + 100).sum();
         self.send_step(to, ToReplica::Copy(session, versions), bytes).await
     }

@@ -46,7 +46,8 @@ fn as_version(key: &Bytes, found: Lookup) -> Option<(Version, Write)> {
 /// those records if they came again. `table` is in order.
 fn writes_left_out(theirs: &[Rc<Record>], table: &[Rc<Record>]) -> Vec<(Version, Write)> {
     let mut versions = Vec::new();
-    for bare in theirs.iter().filter(|record| record.status == Status::Committed && record.writes.is_empty()) {
+    for bare in theirs.iter().filter(|record| record.status == Status::Committed && record.writes.is_empty())
+    {
         if let Ok(index) = table.binary_search_by_key(&bare.id, |record| record.id) {
             versions.extend(table[index].writes.iter().map(|write| (bare.id, write.clone())));
         }
