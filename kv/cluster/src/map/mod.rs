@@ -6,10 +6,12 @@
 //! | Module | Job |
 //! |---|---|
 //! | `shard` | One shard's epoch and members |
-//! | `nodes` | The nodes, their zones and their versions |
-//! | `resharding` | The number of shards asked for, and the routes |
+//! | `node`, `membership` | The nodes, their zones and their versions |
+//! | `plan`, `resharding` | The number of shards asked for, and the routes |
 
-mod nodes;
+mod membership;
+mod node;
+mod plan;
 mod resharding;
 mod shard;
 
@@ -22,10 +24,10 @@ use semel_replication::{MAX_SHARDS, ShardId};
 use semel_store::{Error, Pending, Result};
 use serde::{Deserialize, Serialize};
 
-pub use nodes::{Addresses, NodeId};
-pub(crate) use nodes::{Listing, PROTOCOL_VERSION, Profile};
-pub use resharding::Plan;
-use resharding::Resharding;
+pub use node::{Addresses, NodeId};
+pub(crate) use node::{Listing, PROTOCOL_VERSION, Profile};
+pub use plan::Plan;
+use plan::Resharding;
 pub use shard::Shard;
 
 /// A map keeps this version, which every release reads, until its first reshard.

@@ -1,27 +1,10 @@
 //! The number of shards that the cluster is asked to have, and the moves that have been made towards it.
 
+use semel_ftl::Timestamp;
 use semel_replication::{Routes, ShardId};
-use serde::{Deserialize, Serialize};
 
+use super::plan::{Plan, Resharding};
 use super::{Map, RESHARDED_MAP_VERSION, Shard};
-
-/// What the operator last asked for. Plans are ordered by their serial numbers first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Plan {
-    /// Counts the plans.
-    pub(crate) serial: u64,
-    pub(crate) shards: usize,
-    /// The most that one shard sends to another.
-    pub(crate) bytes_per_sec: u64,
-}
-
-/// In the map of a cluster that has ever been resharded.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Resharding {
-    plan: Plan,
-    /// The moves that primaries have published. The shards themselves may know later ones.
-    routes: Routes,
-}
 
 impl Map {
     pub(crate) fn plan(&self) -> Option<Plan> {
@@ -68,7 +51,7 @@ impl Map {
     pub(crate) fn set_plan(&mut self, shards: usize, bytes_per_sec: u64) {
         let serial = self.plan().map_or(1, |plan| plan.serial + 1);
         let routes = self.routes();
-        let owners = routes.owners(semel_ftl::Timestamp::LATEST);
+        let owners = routes.owners(Timestamp::LATEST);
         self.resharding = Some(Resharding { plan: Plan { serial, shards, bytes_per_sec }, routes });
         self.version = RESHARDED_MAP_VERSION;
         self.shards.resize(self.shards.len().max(shards), Shard::EMPTY);

@@ -6,7 +6,7 @@
 use semel_replication::Epoch;
 use serde::{Deserialize, Serialize};
 
-use super::nodes::NodeId;
+use super::node::NodeId;
 
 /// Who holds one shard.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]

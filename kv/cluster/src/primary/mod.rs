@@ -13,7 +13,7 @@
 //! | `heartbeats` | The lease and the watermarks |
 //! | `members`, `recruiting` | Dropping members, and choosing and adding spares |
 //! | `catch_up`, `resume` | Copying the shard, or what a former member has missed |
-//! | `ownership`, `moves` | Which keys are the shard's, and moving them to another |
+//! | `ownership`, `handovers`, `moves` | Which keys are the shard's, and moving them to another |
 //! | `repair`, `hand_over` | A damaged or hung drive |
 //! | `upkeep` | Cooperative termination, and forgetting outcomes |
 //! | `sharded_validation`, `validator_leases` | Leasing Kairos's validators |
@@ -22,6 +22,7 @@ mod catch_up;
 mod commit;
 mod follower;
 mod hand_over;
+mod handovers;
 mod heartbeats;
 mod log;
 mod members;
@@ -59,9 +60,9 @@ use crate::replica::Replica;
 use crate::router::Router;
 use crate::timing::{HOLD, LEASE, SERVER_WAIT, STALL, allowance};
 use follower::{Follower, Lease};
+use handovers::Ownership;
 use log::Log;
 use moves::Moves;
-use ownership::Ownership;
 use validator_leases::ValidatorLeases;
 
 /// The keys whose timestamps a primary or a validator remembers.

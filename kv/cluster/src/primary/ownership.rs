@@ -3,51 +3,18 @@
 //! A *handover* is the transaction that ends a move. While one is open nobody knows whose its keys are, so reads of
 //! them wait, and transactions on them are sent away to try again.
 
-use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use semel_ftl::{Timestamp, Version};
-use semel_replication::{Record, Routes, Spans};
+use semel_ftl::Timestamp;
+use semel_replication::{Record, Routes};
 use semel_store::keys::placement;
-use semel_txn::{KeyHash, Proposal, Refusal};
+use semel_txn::{Proposal, Refusal};
 
 use super::Primary;
 use crate::PlantedBug;
 use crate::holding::Holding;
 use crate::protocol::Response;
 use crate::timing::SERVER_WAIT;
-
-pub(super) struct Ownership {
-    pub(super) holding: Rc<Holding>,
-    /// When that was written.
-    written: Timestamp,
-    /// The open handovers. There are several only after a failover, when an earlier one's decision was lost.
-    open: BTreeMap<Version, Spans>,
-    /// One whose time this shard has chosen as its source, and that it has not prepared yet.
-    pub(super) proposed: Option<Spans>,
-}
-
-impl Ownership {
-    pub(super) fn new(holding: Holding, written: Timestamp) -> Self {
-        Self { holding: Rc::new(holding), written, open: BTreeMap::new(), proposed: None }
-    }
-
-    /// Takes note of a record that has passed, and is not decided yet.
-    pub(super) fn note_passed(&mut self, record: &Record) {
-        let Some(holding) = Holding::written_by(record) else { return };
-        if let Some(handover) = holding.routes.moves().iter().rfind(|step| step.at == record.id.time) {
-            self.open.insert(record.id, handover.spans.clone());
-        }
-    }
-
-    pub(super) fn is_settled(&self) -> bool {
-        self.open.is_empty() && self.proposed.is_none()
-    }
-
-    fn is_changing_hands(&self, hash: KeyHash) -> bool {
-        self.open.values().chain(&self.proposed).any(|spans| spans.contains(hash))
-    }
-}
 
 impl Primary {
     pub(super) fn holding(&self) -> Rc<Holding> {

@@ -16,8 +16,8 @@ use semel_store::limits::MAX_SKEW;
 use semel_store::{Error, Result};
 use semel_txn::{KeyHash, Refusal};
 
-use super::Role;
 use super::changes::{Changes, MOST_CHANGED_BYTES};
+use super::role::{Blocked, Role};
 use crate::error::ClusterError;
 use crate::map::Plan;
 use crate::primary::Primary;
@@ -98,7 +98,7 @@ impl Primary {
         let mut choices = routes.next_moves(self.shard, plan.shards, most);
         choices.retain(|&(to, _)| self.router.map().shard(to).primary.is_some());
         if choices.is_empty() {
-            self.moves.blocked_by.set(None);
+            self.moves.blocked.set(None);
             return Ok(false);
         }
         let (to, spans) = choices.swap_remove(self.router.random() as usize % choices.len());
@@ -124,9 +124,8 @@ impl Primary {
         };
         let outcome = self.in_role(Role::Source(changes), self.export(export)).await;
         self.moves.copied_share.set(0.0);
-        let is_blocked = outcome == Err(Error::Full);
-        if is_blocked || self.moves.blocked_by.get() == Some(to) {
-            self.moves.blocked_by.set(is_blocked.then_some(to));
+        if outcome == Err(Error::Full) {
+            self.moves.blocked.set(Some(Blocked { plan, by: to }));
         }
         outcome
     }
@@ -146,7 +145,7 @@ impl Primary {
             Ok(Response::Moved(_)) | Err(_) => return Ok(false),
             Ok(other) => return Err(unexpected(other)),
         }
-        self.moves.blocked_by.set(None);
+        self.moves.blocked.set(None);
         self.copy_all(&mut export).await?;
         for _ in 0..HANDOVER_ATTEMPTS {
             self.copy_most_changes(&mut export).await?;

@@ -7,26 +7,14 @@ use std::rc::Rc;
 
 use semel_ftl::{Timestamp, Version, Write};
 use semel_replication::Routes;
-use semel_runtime::Instant;
 use semel_store::{Error, Result};
 
-use super::Role;
+use super::role::{Import, Role};
 use crate::error::ClusterError;
 use crate::map::Plan;
 use crate::primary::Primary;
 use crate::protocol::{MoveStep, Response};
 use crate::timing::{DEADLINE, SERVER_WAIT};
-
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Import {
-    /// The move's number.
-    number: u64,
-    /// The steps that are committed, of which the first is the move's beginning, and the time of the last.
-    steps: u64,
-    last_time: Timestamp,
-    is_writing: bool,
-    heard_at: Instant,
-}
 
 impl Primary {
     fn import(&self, number: u64) -> Option<Import> {

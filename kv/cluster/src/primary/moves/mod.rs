@@ -8,14 +8,15 @@
 //! |---|---|
 //! | `export`, `changes` | The source: copying, following the writes made meanwhile, and the handover |
 //! | `import` | The destination |
+//! | `role` | What a primary remembers of its move |
 //! | `tidy` | Deleting keys that are not the shard's, publishing moves, and retiring |
 
 mod changes;
 mod export;
 mod import;
+mod role;
 mod tidy;
 
-use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -30,27 +31,8 @@ use crate::error::ClusterError;
 use crate::protocol::{Response, ShardProgress};
 use crate::router::unexpected;
 use crate::timing::HEARTBEAT;
-use changes::Changes;
-use import::Import;
-
-#[derive(Default)]
-enum Role {
-    #[default]
-    Idle,
-    Source(Changes),
-    Destination(Import),
-    /// It is deleting strays, or retiring.
-    Tidying,
-}
-
-#[derive(Default)]
-pub(super) struct Moves {
-    role: RefCell<Role>,
-    /// The time of the last transaction that the primary made itself.
-    last_time: Cell<Timestamp>,
-    copied_share: Cell<f64>,
-    blocked_by: Cell<Option<ShardId>>,
-}
+pub(super) use role::Moves;
+use role::Role;
 
 impl Primary {
     /// Whether it may take a role.
@@ -166,13 +148,14 @@ impl Primary {
         let map = self.router.map();
         let holding = self.holding();
         let last_move = holding.routes.last_move_of(self.shard, Timestamp::LATEST);
+        let blocked = self.moves.blocked.get().filter(|blocked| Some(blocked.plan) == map.plan());
         Response::Progress(ShardProgress {
             plan: map.plan(),
             routes: self.router.routes(),
             is_busy: !self.is_idle() || (holding.has_strays && !map.is_surplus(self.shard)),
             copied_share: self.moves.copied_share.get(),
             keys_moved: self.replica.keys_moved.get(),
-            blocked_by: self.moves.blocked_by.get(),
+            blocked_by: blocked.map(|blocked| blocked.by),
             history_left: Duration::from_nanos(last_move.0.saturating_sub(self.replica.ftl.watermark().0)),
         })
     }

@@ -7,7 +7,7 @@ use semel_replication::weight;
 use semel_store::Result;
 use semel_store::keys::{KeyClass, placement};
 
-use super::Role;
+use super::role::Role;
 use crate::map::{Map, Plan};
 use crate::primary::Primary;
 use crate::primary::upkeep::possible_askers;
