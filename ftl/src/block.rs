@@ -8,9 +8,9 @@ use semel_nvme_emu::runtime::{Handle, Task};
 
 use crate::engine::{Engine, Index};
 use crate::error::{Result, Unusable};
-use crate::log::{Layout, Record, Superblock};
+use crate::log::{Layout, Plan, Record, Superblock};
 use crate::mapping::designs::design;
-use crate::sftl::{Sftl, Shape, shape};
+use crate::sftl::Sftl;
 use crate::store::{Pending, Store};
 use crate::{Batch, Error, Options, Report, Stats, Timestamp, Write};
 
@@ -24,7 +24,6 @@ const TRIM_BATCH: u64 = 256;
 #[derive(Clone)]
 pub struct BlockFtl {
     engine: Rc<Engine<Sftl>>,
-    shape: Shape,
     _tasks: Rc<[Task<()>]>,
 }
 
@@ -47,22 +46,18 @@ impl BlockFtl {
     ) -> Pending<'a, Self> {
         Box::pin(async move {
             let (engine, tasks) = Engine::mount(handle, superblock, options).await?;
-            Ok(Self {
-                shape: shape(engine.log.chosen_format().kind, &engine.log.layout),
-                engine,
-                _tasks: tasks.into(),
-            })
+            Ok(Self { engine, _tasks: tasks.into() })
         })
     }
 
     /// The bytes in a block: 4096, unless pages are smaller.
     pub fn block_size(&self) -> usize {
-        self.shape.block_size
+        self.engine.index.block_size()
     }
 
     /// The number of blocks.
     pub fn blocks(&self) -> u64 {
-        u64::from(self.shape.blocks)
+        self.engine.index.blocks()
     }
 
     fn key(&self, block: u64) -> Result<[u8; 4]> {
@@ -170,7 +165,16 @@ impl BlockFtl {
     }
 
     pub(crate) fn layout(&self) -> Layout {
-        self.engine.log.layout
+        *self.engine.log.layout
+    }
+
+    pub(crate) fn plan_growth(&self, size: u64) -> Result<Plan<'_>> {
+        self.engine.log.plan_growth(size)
+    }
+
+    /// Carries out a plan that has been prepared.
+    pub(crate) async fn grow(&self, plan: &mut Plan<'_>) -> Result<()> {
+        self.engine.grow_as_planned(plan).await
     }
 
     /// Whether a block has been written and not trimmed since.

@@ -1,7 +1,7 @@
 //! What can go wrong.
 
 use semel_nvme_emu::text::format_size;
-use semel_nvme_emu::{ChunkId, DeviceError};
+use semel_nvme_emu::{ChunkId, DeviceError, GrowError};
 
 use crate::Timestamp;
 
@@ -10,7 +10,7 @@ use crate::Timestamp;
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant")]
 pub enum Error {
-    #[error("the device is full; delete keys or move to a larger image")]
+    #[error("the device is full; delete keys, or make it larger with `semel grow`")]
     Full,
     #[error("that time is behind the watermark, {watermark}")]
     TooOld { watermark: Timestamp },
@@ -24,7 +24,7 @@ pub enum Error {
     TooLarge { what: &'static str, limit: u64 },
     #[error("the batch cannot be applied just now; wait until it is ready")]
     Busy,
-    /// The device cannot be formatted or mounted as asked.
+    /// The device cannot be formatted, mounted or grown as asked.
     #[error("{0}")]
     Unusable(String),
     #[error(transparent)]
@@ -69,6 +69,8 @@ pub(crate) enum ReadOnly {
     SuperblockFull,
     #[error("GC has no room left")]
     NoRoomForGc,
+    #[error("an update of the superblock was abandoned halfway; restart to recover")]
+    UpdateAbandoned,
 }
 
 impl From<ReadOnly> for Error {
@@ -114,6 +116,14 @@ pub(crate) enum Unusable {
     NotKeys,
     #[error("a block takes {expected} bytes, not {found}")]
     BlockSize { expected: usize, found: usize },
+    #[error("the image has {} already", format_size(*size))]
+    SameSize { size: u64 },
+    #[error("{} is too little more to be of use: this image grows by segments of {}", format_size(*size), format_size(*segment_bytes))]
+    NoGain { size: u64, segment_bytes: u64 },
+    #[error("this image can grow to about {} at most; for more, dump it and load a larger one", format_size(*most))]
+    GrowthLimit { most: u64 },
+    #[error(transparent)]
+    Growth(GrowError),
     #[error(transparent)]
     Image(semel_nvme_emu::image::ImageError),
 }

@@ -9,10 +9,11 @@ use crate::block::BlockFtl;
 use crate::census::group_of;
 use crate::error::Result;
 use crate::log::{DetachedLookup, DetachedRecord};
+use crate::scrub::Layer;
 use crate::store::{Reach, Shortcut, Store};
 use crate::{
-    Batch, Census, GroupCensus, KeyGroup, Lookup, ScanStep, Stats, Ticket, Timestamp, Version, Write,
-    Written, dram,
+    Batch, Census, GroupCensus, KeyGroup, Lookup, ScanStep, ScrubCursor, ScrubStep, Stats, Ticket, Timestamp,
+    Version, Write, Written, dram,
 };
 
 /// A store of keys with many versions each. Clones share it, and dropping the last is like a crash:
@@ -238,6 +239,26 @@ impl Ftl {
     /// Another name for [`Ftl::compact`].
     pub async fn settle(&self) -> Result<()> {
         self.compact().await
+    }
+
+    /// Verifies the next 256 KiB or so that are in use, past the read cache, and says what is damaged there. Requests and
+    /// GC go on meanwhile.
+    ///
+    /// A pass also mends what takes no other copy. It writes the superblock again if a copy of that is damaged, and has
+    /// GC collect a segment with damaged pages if no current value is lost there by the step after its last.
+    pub async fn scrub(&self, cursor: ScrubCursor) -> Result<ScrubStep> {
+        let Some(lower) = &self.lower else { return self.store.scrub(cursor).await };
+        let step = match cursor.layer {
+            Layer::Keys => self.store.scrub(cursor).await?,
+            Layer::Beneath => lower.as_store().scrub(cursor).await?,
+        };
+        Ok(step.of_two_layers(cursor))
+    }
+
+    /// Makes the image `size` bytes large, as [`crate::grow`] does for one that is not mounted. Reads go on meanwhile,
+    /// and writes wait only for the last few flushes. Poll it to the end: dropping it during those stops all writes.
+    pub async fn grow(&self, size: u64) -> Result<()> {
+        self.store.grow(size).await
     }
 
     /// Refuses further writes, and makes everything durable and summarized.

@@ -2,7 +2,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `ftl`, `block`, `check` | The calls that users make |
+//! | `ftl`, `block`, `check`, `scrub`, `growth` | The calls that users make |
 //! | `registry` | Formatting and mounting: the one place that knows every FTL |
 //! | `log` | Pages, records, summaries, group commit, bad chunks and recovery |
 //! | `engine` | Admission, GC, wear levelling and large values, for any index |
@@ -47,6 +47,7 @@ mod engine;
 mod error;
 mod ftl;
 mod gc_policy;
+mod growth;
 pub mod internals;
 mod kind;
 mod log;
@@ -56,6 +57,7 @@ mod mftl;
 mod options;
 mod planted;
 mod registry;
+mod scrub;
 mod sftl;
 mod skimpy;
 mod stats;
@@ -69,6 +71,7 @@ pub use census::{Census, GroupCensus, KEY_GROUPS, KeyGroup, Tally};
 pub use error::Error;
 pub use ftl::Ftl;
 pub use gc_policy::{Candidate, GcPolicy, register_gc};
+pub use growth::grow;
 pub use kind::FtlKind;
 pub use log::MAX_IMAGE_BYTES;
 pub use log::{DetachedLookup, DetachedRecord, FORMAT_VERSION, Ticket};
@@ -78,6 +81,7 @@ pub use options::{Format, Options, SkimpyOptions};
 pub use planted::PlantedBug;
 pub use registry::{format, read_format};
 pub use registry::{format_image, wipe};
+pub use scrub::{Damage, ScrubCursor, ScrubStep};
 pub use stats::{Report, Stats, Written};
 pub use store::{Listed, ScanStep};
 pub use version::{ClientId, Timestamp, Version};

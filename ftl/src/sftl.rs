@@ -83,6 +83,14 @@ impl Sftl {
         (block < self.map.borrow().len()).then_some(block)
     }
 
+    pub(crate) fn block_size(&self) -> usize {
+        self.block_size
+    }
+
+    pub(crate) fn blocks(&self) -> u64 {
+        self.map.borrow().len() as u64
+    }
+
     fn entry(&self, block: usize) -> u64 {
         let mut word = [0; 8];
         word[..5].copy_from_slice(&self.map.borrow()[block]);
@@ -167,6 +175,12 @@ impl Index for Sftl {
         let mapping = design(format.kind).ok().flatten().map(|design| design(disk));
         let map = vec![[0; 5]; blocks as usize].into();
         Self { log, block_size, map, mapped: Cell::new(0), mapping, map_pages }
+    }
+
+    /// Only VFTL's lower layer grows while it is mounted, and that has no [`Mapping`].
+    fn resize(&self) {
+        let blocks = shape(self.log.chosen_format().kind, &self.log.layout).blocks;
+        self.map.borrow_mut().resize(blocks as usize, [0; 5]);
     }
 
     fn keeps_records_in_one_page(&self) -> bool {

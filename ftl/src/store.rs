@@ -1,11 +1,16 @@
 //! What [`crate::Ftl`] asks of whatever is behind it. Its methods document the contracts.
 
+use std::future::ready;
+
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
+use semel_nvme_emu::GrowError;
 
-use crate::error::Result;
+use crate::error::{Result, Unusable};
 use crate::log::{DetachedLookup, DetachedRecord, DirectRead, FoundValue};
-use crate::{Batch, Census, GroupCensus, Lookup, Report, Stats, Ticket, Timestamp, Version};
+use crate::{
+    Batch, Census, GroupCensus, Lookup, Report, ScrubCursor, ScrubStep, Stats, Ticket, Timestamp, Version,
+};
 
 /// A key that a scan met.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -97,6 +102,13 @@ pub(crate) trait Store {
     fn compact(&self) -> Pending<'_, ()>;
     fn close(&self) -> Pending<'_, ()>;
     fn verify_pages(&self) -> Pending<'_, Report>;
+    /// A store without flash has nothing to scrub.
+    fn scrub(&self, _cursor: ScrubCursor) -> Pending<'_, ScrubStep> {
+        Box::pin(ready(Ok(ScrubStep { progress: 1.0, ..ScrubStep::default() })))
+    }
+    fn grow(&self, _size: u64) -> Pending<'_, ()> {
+        Box::pin(ready(Err(Unusable::Growth(GrowError::Unsupported).into())))
+    }
     fn stats(&self) -> Stats;
     fn wear(&self) -> Vec<u32>;
 }

@@ -13,10 +13,13 @@ use bitvec::vec::BitVec;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use semel_nvme_emu::runtime::Handle;
-use semel_nvme_emu::{Buf, ChunkId, ChunkInfo, Device, DeviceError, Geometry, Io, PageAddr};
+use semel_nvme_emu::{
+    Buf, ChunkId, ChunkInfo, Device, DeviceError, Geometry, GrowError, Growth, GrowthStep, Io, Latest,
+    PageAddr,
+};
 
 use crate::error::WAITS_FOR_HOST;
-use crate::log::Layout;
+use crate::log::{Layout, Plan};
 use crate::sftl::{Shape, shape};
 use crate::{BlockFtl, Error, Format, FtlKind};
 
@@ -26,8 +29,15 @@ const LEAST_UPPER_SEGMENTS: u32 = 120;
 struct Blocks {
     handle: Handle,
     lower: BlockFtl,
-    geometry: Geometry,
+    geometry: Latest<Geometry>,
     reserved: RefCell<BitVec>,
+}
+
+/// The upper layer's device grows when the lower layer does.
+struct MoreBlocks<'a> {
+    blocks: &'a Blocks,
+    lower: Plan<'a>,
+    geometry: Geometry,
 }
 
 /// The device that the upper layer sees on a lower one with this layout.
@@ -55,7 +65,12 @@ pub(crate) fn device(handle: &Handle, lower: &BlockFtl) -> Rc<dyn Device> {
     let pages = u64::from(geometry.chunk_pages);
     let holds_data = |chunk| (chunk * pages..(chunk + 1) * pages).any(|block| lower.is_mapped(block));
     let reserved = RefCell::new((0..u64::from(geometry.chunks)).map(holds_data).collect());
-    Rc::new(Blocks { handle: handle.clone(), lower: lower.clone(), geometry, reserved })
+    Rc::new(Blocks {
+        handle: handle.clone(),
+        lower: lower.clone(),
+        geometry: Latest::new(geometry),
+        reserved,
+    })
 }
 
 fn as_device_error(error: Error) -> DeviceError {
@@ -152,5 +167,33 @@ impl Device for Blocks {
         }
         reserved.set(chunk.0 as usize, true);
         Ok(())
+    }
+
+    fn plan_growth(&self, size: u64) -> Result<Box<dyn Growth + '_>, GrowError> {
+        let lower = self.lower.plan_growth(size).map_err(|error| GrowError::Other(error.reason()))?;
+        Ok(Box::new(MoreBlocks { blocks: self, geometry: geometry(&lower.layout), lower }))
+    }
+}
+
+impl Growth for MoreBlocks<'_> {
+    fn old_size(&self) -> u64 {
+        self.lower.device.old_size()
+    }
+
+    fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
+    fn prepare(&mut self) -> GrowthStep<'_, GrowError> {
+        self.lower.device.prepare()
+    }
+
+    fn commit(&mut self) -> GrowthStep<'_, DeviceError> {
+        Box::pin(async {
+            self.blocks.lower.grow(&mut self.lower).await.map_err(as_device_error)?;
+            self.blocks.reserved.borrow_mut().resize(self.geometry.chunks as usize, false);
+            self.blocks.geometry.replace(self.geometry.clone());
+            Ok(())
+        })
     }
 }

@@ -1,13 +1,13 @@
 //! The one interface to storage.
 
-use crate::{Buf, ChunkId, ChunkInfo, DetachedRead, DeviceError, Geometry, Io, PageAddr};
+use crate::{Buf, ChunkId, ChunkInfo, DetachedRead, DeviceError, Geometry, GrowError, Growth, Io, PageAddr};
 
 /// Append-only chunks of pages.
 ///
 /// An operation starts when it is called, not when its [`Io`] is first polled, and goes on if that is
 /// dropped. Appends to one chunk take effect in the order of the calls.
 pub trait Device {
-    /// The device's shape.
+    /// The device's shape. Only a [`Growth`] changes it.
     fn geometry(&self) -> &Geometry;
 
     /// Reads `len` bytes that begin `skip` bytes into `at`. They may run on into later pages of the chunk,
@@ -40,4 +40,9 @@ pub trait Device {
     /// Says whether the reads and appends called from now on are the work of GC. Only the emulator heeds it, to
     /// tell what requests waited for.
     fn attribute_to_gc(&self, _for_gc: bool) {}
+
+    /// Checks that the device can have `size` bytes, and changes nothing yet. It may have that size already.
+    fn plan_growth(&self, _size: u64) -> Result<Box<dyn Growth + '_>, GrowError> {
+        Err(if self.geometry().zoned { GrowError::Zoned } else { GrowError::Unsupported })
+    }
 }

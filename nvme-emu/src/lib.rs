@@ -4,6 +4,7 @@
 //! |---|---|
 //! | [`Device`] | What open-channel chunks and NVMe zones have in common |
 //! | [`Geometry`], [`PageAddr`], [`Buf`], [`Io`] | A device's shape, a place on it, bytes on their way, and an operation in flight |
+//! | [`Growth`], [`Latest`] | Making a device larger while it is in use |
 //! | [`Emulator`], [`Profile`] | An open-channel SSD with real data, contention and seeded faults |
 //! | [`Usage`] | How busy its dies and channels were, and where its operations' time went |
 //! | [`image`] | Makes and opens the emulated, file and zoned devices that live at a path |
@@ -34,6 +35,7 @@ mod device;
 mod emu;
 mod error;
 mod geometry;
+mod growth;
 mod host;
 pub mod image;
 mod io;
@@ -47,6 +49,7 @@ pub use device::Device;
 pub use emu::{Counters, Emulator, TimeSpent, Usage};
 pub use error::DeviceError;
 pub use geometry::{ChunkInfo, ChunkState, Geometry};
+pub use growth::{GrowError, Growth, GrowthStep, Latest};
 pub use host::DetachedRead;
 pub use io::Io;
 pub use memory::{prefer_huge_pages, prefetch};

@@ -237,21 +237,23 @@ impl Blobs {
         }
     }
 
+    /// Whether the record at `loc` is a part of a blob that is still kept.
+    pub(super) fn has_part(&self, key: &[u8], meta: &Meta, loc: Loc) -> bool {
+        let table = self.table.borrow();
+        let Some(blob) = table.blobs.get(&Name::new(key, meta.version)) else { return false };
+        blob.parts.get(meta.number as usize).is_some_and(|part| part.loc == loc)
+    }
+
     /// Moves those of `entries`, all of them parts, that are still needed.
     pub(super) async fn evacuate(&self, index: &impl Index, mut entries: Vec<Entry<'_>>) -> Result<()> {
-        let is_current = |key: &[u8], meta: &Meta, loc: Loc| {
-            let table = self.table.borrow();
-            let Some(blob) = table.blobs.get(&Name::new(key, meta.version)) else { return false };
-            blob.parts.get(meta.number as usize).is_some_and(|part| part.loc == loc)
-        };
-        entries.retain(|entry| is_current(entry.key, &entry.meta, entry.loc));
+        entries.retain(|entry| self.has_part(entry.key, &entry.meta, entry.loc));
         let names: BTreeSet<Name> =
             entries.iter().map(|entry| Name::new(entry.key, entry.meta.version)).collect();
         futures_util::future::try_join_all(names.iter().map(|name| self.audit(index, name))).await?;
         self.trim();
-        entries.retain(|entry| is_current(entry.key, &entry.meta, entry.loc));
+        entries.retain(|entry| self.has_part(entry.key, &entry.meta, entry.loc));
         for record in self.log.fetch(&entries).await? {
-            if is_current(&record.key, &record.meta, record.loc) {
+            if self.has_part(&record.key, &record.meta, record.loc) {
                 self.append(StreamId::Moved, &record.draft())?;
             }
         }

@@ -62,7 +62,7 @@ impl<I: Index> Engine<I> {
     }
 
     fn has_gc_work(&self, gc: &GcState) -> bool {
-        if self.room.demand.get() > 0 {
+        if self.room.demand.get() > 0 || self.condemned.get().is_some() {
             return true;
         }
         // Too little has been written since nothing was worth collecting.
@@ -84,7 +84,7 @@ impl<I: Index> Engine<I> {
         let is_crowded = live > self.room.reserved_capacity() / 3 * 2;
         self.log.tight.set(is_crowded && !self.index.keeps_records_in_one_page());
 
-        let mut victim = self.choose_victim(gc, writer_waits);
+        let mut victim = self.take_condemned(writer_waits).or_else(|| self.choose_victim(gc, writer_waits));
         if writer_waits && (victim.is_none() || !self.could_free(demand, gc)) {
             victim = self.last_resort(demand, gc).await?;
             if victim.is_none() && !self.room.has(demand) {

@@ -36,6 +36,9 @@ pub(crate) trait Index: Sized + 'static {
 
     fn new(log: Rc<Log>, room: Rc<Room>) -> Self;
 
+    /// Takes note that the log has grown.
+    fn resize(&self) {}
+
     /// Whether records are blocks that each fit a page, and must never be split to save space.
     fn keeps_records_in_one_page(&self) -> bool {
         false

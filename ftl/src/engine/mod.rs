@@ -8,17 +8,20 @@
 //! | `write`, `read` | Admitting batches, and answering reads |
 //! | `room` | Free space, and waiting for more |
 //! | `gc`, `victim`, `gc_state` | When to collect, which segment, and what is remembered in between |
+//! | `scrub`, `growth` | Which damaged records matter, and taking more segments |
 //! | `history`, `blobs` | Versions that only snapshots need, and large values |
 
 mod blobs;
 mod checkpoint;
 mod gc;
 mod gc_state;
+mod growth;
 mod history;
 mod index;
 mod mount;
 mod read;
 mod room;
+mod scrub;
 mod store;
 mod victim;
 mod write;

@@ -9,7 +9,7 @@ use super::blobs::Blobs;
 use super::index::{Index, WARM_KEYS};
 use super::room::Room;
 use crate::error::Result;
-use crate::log::{Entry, Kind, Log, Superblock};
+use crate::log::{Entry, Kind, Log, SegmentUse, Superblock};
 use crate::{Options, Timestamp};
 
 pub(crate) struct Engine<I> {
@@ -24,6 +24,8 @@ pub(crate) struct Engine<I> {
     /// Whether the index has let go of a segment that a recovery might still read.
     pub(super) is_releasing: Cell<bool>,
     pub(super) has_expiries: Cell<bool>,
+    /// A segment with damaged pages, which a scrub wants collected.
+    pub(super) condemned: Cell<Option<SegmentUse>>,
 
     /// Writers that are short of space take turns, so that small ones cannot starve a large one.
     pub(super) turn: tokio::sync::Mutex<()>,
@@ -46,6 +48,7 @@ impl<I: Index> Engine<I> {
             collecting: Cell::new(false),
             is_releasing: Cell::new(false),
             has_expiries: Cell::new(false),
+            condemned: Cell::new(None),
 
             turn: tokio::sync::Mutex::new(()),
             turn_holder: Rc::new(()),

@@ -23,6 +23,7 @@ pub(crate) struct SpacePolicy {
 }
 
 /// The free segments that a write must leave.
+#[derive(Clone, Copy)]
 struct Reserves {
     urgent: u32,
     ordinary: u32,
@@ -38,8 +39,8 @@ pub(crate) struct Credit {
 
 pub(crate) struct Room {
     log: Rc<Log>,
-    linked: bool,
-    reserves: Reserves,
+    policy: SpacePolicy,
+    reserves: Cell<Reserves>,
     credit: Cell<Credit>,
     /// The most spare bytes that anyone waits for, or 0.
     pub(super) demand: Cell<i64>,
@@ -72,14 +73,19 @@ pub(crate) fn capacity(policy: SpacePolicy, layout: &Layout) -> u64 {
 impl Room {
     pub(super) fn new(policy: SpacePolicy, log: Rc<Log>) -> Self {
         Self {
-            reserves: reserves(policy, &log.layout),
+            reserves: reserves(policy, &log.layout).into(),
             log,
-            linked: policy.linked,
+            policy,
             credit: Cell::default(),
             demand: Cell::new(0),
             refusals: Cell::new(0),
             ceiling: Cell::new(None),
         }
+    }
+
+    /// Takes note that the log has grown.
+    pub(super) fn resize(&self) {
+        self.reserves.set(reserves(self.policy, &self.log.layout));
     }
 
     /// How far the watermark may be raised to make room.
@@ -93,14 +99,14 @@ impl Room {
 
     /// The most live bytes that the segments with host storage take.
     pub(super) fn reserved_capacity(&self) -> u64 {
-        limit(&self.log.layout, self.log.reserved_segments(), self.reserves.ordinary)
+        limit(&self.log.layout, self.log.reserved_segments(), self.reserves.get().ordinary)
     }
 
     /// Whether the device takes `live` bytes, after claiming host storage if need be.
     pub(super) fn holds(&self, live: u64) -> bool {
         while live > self.reserved_capacity() {
             let free = self.log.space().free();
-            if live <= limit(&self.log.layout, self.log.layout.segments, self.reserves.ordinary) {
+            if live <= limit(&self.log.layout, self.log.layout.segments, self.reserves.get().ordinary) {
                 self.log.reserve_segments(free + 1);
             }
             if self.log.space().free() == free {
@@ -112,7 +118,7 @@ impl Room {
 
     /// Where records are linked, the fresh ones that a lap of the device would copy.
     pub(super) fn loose_bytes(&self) -> i64 {
-        if self.linked { self.log.space().live_bytes(StreamId::Fresh) as i64 } else { 0 }
+        if self.policy.linked { self.log.space().live_bytes(StreamId::Fresh) as i64 } else { 0 }
     }
 
     pub(super) fn has_a_loose_segment(&self) -> bool {
@@ -131,7 +137,7 @@ impl Room {
 
     /// The most that writing `footprint` bytes can add to that.
     fn new_debt(&self, footprint: u64) -> i64 {
-        if !self.linked {
+        if !self.policy.linked {
             return 0;
         }
         let credit = self.credit.get();
@@ -157,7 +163,7 @@ impl Room {
     /// The spare bytes that writing `footprint` bytes calls for.
     pub(crate) fn wanted_for(&self, footprint: u64, urgent: bool) -> i64 {
         let overflow = (footprint + footprint / 4).saturating_sub(self.log.room_in_open(StreamId::Fresh));
-        let reserve = if urgent { self.reserves.urgent } else { self.reserves.ordinary };
+        let reserve = if urgent { self.reserves.get().urgent } else { self.reserves.get().ordinary };
         let new_segments = overflow.next_multiple_of(self.log.layout.segment_capacity()) as i64;
         self.segments(reserve) + new_segments + self.new_debt(footprint)
     }
@@ -169,7 +175,7 @@ impl Room {
         let needed = space.total(Need::Live) + space.total(Need::History);
         let segments = self.log.layout.segments;
         let unneeded = segments.saturating_sub((needed / self.log.layout.segment_capacity()) as u32);
-        self.segments(self.reserves.ordinary + 2 + unneeded / 128)
+        self.segments(self.reserves.get().ordinary + 2 + unneeded / 128)
     }
 
     /// Waits until `wanted` bytes are spare, or GC gives up.

@@ -8,7 +8,10 @@ use super::room::capacity;
 use crate::error::Result;
 use crate::log::{DetachedLookup, DetachedRecord, FoundValue, StreamId};
 use crate::store::{Pending, Reach, Shortcut, Store, expiry_clock};
-use crate::{Batch, Error, GroupCensus, Lookup, Report, ScanStep, Stats, Ticket, Timestamp, Version};
+use crate::{
+    Batch, Error, GroupCensus, Lookup, Report, ScanStep, ScrubCursor, ScrubStep, Stats, Ticket, Timestamp,
+    Version,
+};
 
 impl<I: Index> Store for Engine<I> {
     fn is_ready(&self, batch: &Batch) -> bool {
@@ -157,7 +160,9 @@ impl<I: Index> Store for Engine<I> {
 
     fn close(&self) -> Pending<'_, ()> {
         Box::pin(async {
-            if self.log.stop_writes() {
+            let was_writable = self.log.stop_writes();
+            self.log.finish_updates().await;
+            if was_writable {
                 self.log.progress.until(|| !self.collecting.get()).await;
                 // The summaries must confirm everything before them.
                 self.log.commit_all().await?;
@@ -171,6 +176,14 @@ impl<I: Index> Store for Engine<I> {
 
     fn verify_pages(&self) -> Pending<'_, Report> {
         self.log.verify_pages().boxed_local()
+    }
+
+    fn scrub(&self, cursor: ScrubCursor) -> Pending<'_, ScrubStep> {
+        self.scrub_step(cursor).boxed_local()
+    }
+
+    fn grow(&self, size: u64) -> Pending<'_, ()> {
+        Box::pin(async move { self.grow_as_planned(&mut self.log.prepare_growth(size).await?).await })
     }
 
     fn stats(&self) -> Stats {

@@ -6,6 +6,7 @@ use semel_nvme_emu::Buf;
 use semel_nvme_emu::runtime::Instant;
 
 use super::address::{ALIGN, Loc, SegmentId};
+use super::layout::Layout;
 use super::page::{HEADER_BYTES, Header, NO_PAGE, Salt, Serial, StreamId, TRAILER};
 use super::record::{Draft, Kind, MIN_ROOM, Meta};
 use super::stream::{Marks, OpenPage, Sealed, Stream};
@@ -84,6 +85,20 @@ impl Log {
             }
         }
         Ok(())
+    }
+
+    /// Closes a stream's segment if it lacks room for its summary under a `grown` layout, whose state is longer.
+    pub(super) fn close_unless_room_under(&self, id: StreamId, grown: &Layout) {
+        let stream = &mut *self.streams[id as usize].borrow_mut();
+        let summary_bytes = State::max_bytes(grown) + stream.entries.bytes.len();
+        let summary_pages = summary_bytes.div_ceil(grown.payload()) as u32;
+        if stream.segment.is_none() || stream.page + 2 + summary_pages <= grown.segment_pages() {
+            return;
+        }
+        self.write_summary(stream);
+        self.close_segment(stream);
+        stream.wanted = stream.boundary;
+        self.wake_writer();
     }
 
     pub(super) fn has_unsummarized(&self, id: StreamId) -> bool {

@@ -47,7 +47,7 @@ impl Log {
             state: State::default(),
         };
         let media = Media::new(Superblock::new(device, body));
-        media.map_out_bad_chunks()?;
+        media.map_out_bad_chunks(layout.all_segments())?;
         media.superblock.write().await
     }
 }

@@ -17,8 +17,13 @@ use crate::error::Unusable;
 
 /// The version of everything that the log writes to a new image. An older log of blocks keeps its own.
 pub const FORMAT_VERSION: u32 = 2;
+/// The version of a log that has grown past [`MAX_SEGMENTS`], and the newest that this build reads.
+pub(super) const GROWN_VERSION: u32 = 3;
 pub(crate) const MAX_SPARE_PERCENT: u8 = 50;
+/// The most segments of a new log.
 pub(super) const MAX_SEGMENTS: u32 = 2048;
+/// The most of a grown one. A bit for each must fit in a summary's record, beside its entries.
+const MAX_GROWN_SEGMENTS: u32 = 1 << 16;
 const MIN_SEGMENTS: u32 = 20;
 /// The least for a format that asks for wide stripes.
 const MIN_WIDE_SEGMENTS: u32 = 16;
@@ -122,13 +127,30 @@ impl Layout {
         Ok(layout)
     }
 
+    /// The same segments, and as many more as fit a device of this shape with `bad` unusable chunks. That may be more
+    /// than [`Layout::most_segments`].
+    pub(super) fn grown(&self, geometry: &Geometry, bad: u32) -> Self {
+        let chunks =
+            geometry.chunks.saturating_sub(root_chunks(geometry) + bad + wanted_spares(geometry, bad));
+        let segments = self.segments.max(chunks / (self.width * self.rows));
+        let version = if segments > MAX_SEGMENTS { GROWN_VERSION } else { self.version };
+        Self { segments, version, ..*self }
+    }
+
+    /// How far it can grow. Every summary has a bit for each segment, and those may take half a page.
+    pub(super) fn most_segments(&self) -> u32 {
+        let addressable = (MAX_IMAGE_BYTES / self.segment_bytes()).min(MAX_GROWN_SEGMENTS.into()) as u32;
+        (4 * self.page_size).max(MAX_SEGMENTS).min(addressable)
+    }
+
     /// Whether this is a sane division of the device. A superblock is not trusted to hold one.
     pub(super) fn fits(&self, geometry: &Geometry) -> bool {
         let page_is_sane =
             (512..65_000).contains(&self.page_size) && self.page_size.is_multiple_of(ALIGN as u32);
         let matches_device =
             self.page_size as usize == geometry.page_size && self.chunk_pages == geometry.chunk_pages;
-        let counts_are_sane = (MIN_WIDE_SEGMENTS..=MAX_SEGMENTS).contains(&self.segments)
+        let most_segments = if self.version < GROWN_VERSION { MAX_SEGMENTS } else { MAX_GROWN_SEGMENTS };
+        let counts_are_sane = (MIN_WIDE_SEGMENTS..=most_segments).contains(&self.segments)
             && self.spare_percent <= MAX_SPARE_PERCENT;
         if !page_is_sane || !matches_device || !counts_are_sane {
             return false;

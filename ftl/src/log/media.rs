@@ -22,10 +22,11 @@ fn as_final(error: DeviceError) -> DeviceError {
 
 pub(super) struct Media {
     pub(super) superblock: Superblock,
+    /// For the shape of a segment. Their count is the superblock's to say, since it can grow.
     layout: Layout,
     first_chunk: u32,
     /// Held while the superblock changes.
-    updating: tokio::sync::Mutex<()>,
+    pub(super) updating: tokio::sync::Mutex<()>,
     pub(super) erases: Cell<u64>,
 }
 
@@ -36,9 +37,9 @@ impl Media {
         Self { superblock, layout, first_chunk, updating: tokio::sync::Mutex::new(()), erases: Cell::new(0) }
     }
 
-    /// Whether a chunk is being replaced. That takes flushes of its own, and a device reports a failure to only
-    /// one flush, so no other proves anything until it is over.
-    pub(super) fn is_replacing(&self) -> bool {
+    /// Whether a chunk is being replaced, or another update is under way. That takes flushes of its own, and a device
+    /// reports a failure to only one flush, so no other proves anything until it is over.
+    pub(super) fn is_updating(&self) -> bool {
         self.updating.try_lock().is_err()
     }
 
@@ -122,11 +123,15 @@ impl Media {
         Ok(())
     }
 
-    /// Gives spares to the chunks that are bad from the factory. The caller writes the superblock.
-    pub(super) fn map_out_bad_chunks(&self) -> Result<()> {
-        for segment in self.layout.all_segments() {
+    /// Gives spares to the chunks of new segments that are bad, or stand in for others. The caller writes the
+    /// superblock.
+    pub(super) fn map_out_bad_chunks(&self, segments: impl Iterator<Item = SegmentId>) -> Result<()> {
+        let taken = self.superblock.body.borrow().taken_spares();
+        for segment in segments {
             for slot in self.slots(segment) {
-                if self.device().report(ChunkId(slot.0)).state == ChunkState::Offline {
+                if taken.contains(&slot.0)
+                    || self.device().report(ChunkId(slot.0)).state == ChunkState::Offline
+                {
                     self.remap(slot, self.spare()?);
                 }
             }
@@ -135,9 +140,9 @@ impl Media {
     }
 
     fn spare(&self) -> Result<ChunkId> {
-        let taken: hashbrown::HashSet<_> =
-            self.superblock.body.borrow().remap.iter().map(|entry| entry.spare).collect();
-        let mut spares = self
+        let body = self.superblock.body.borrow();
+        let taken = body.taken_spares();
+        let mut spares = body
             .layout
             .spare_chunks(self.device().geometry())
             .filter(|chunk| !taken.contains(chunk))

@@ -20,6 +20,7 @@
 //! | `format`, `stream_end`, `recovery` | A new log, and mounting one after any kind of stop |
 //! | `contents` | What ties a checkpoint to the log, and the log's own part of it |
 //! | `release` | Freeing a segment for GC |
+//! | `scrub`, `growth`, `update` | Verifying pages, adding segments and changing the superblock, while the log is in use |
 //! | `host_space`, `read_only` | A full disk on the host, and refusing writes |
 
 mod address;
@@ -30,6 +31,7 @@ mod contents;
 mod detached;
 mod direct;
 mod format;
+mod growth;
 mod host_space;
 mod layout;
 mod media;
@@ -41,6 +43,7 @@ mod record;
 mod recovery;
 mod release;
 mod scan;
+mod scrub;
 mod segment_iter;
 mod shared;
 mod space;
@@ -48,6 +51,7 @@ mod stream;
 mod stream_end;
 mod summary;
 mod superblock;
+mod update;
 mod writer;
 
 pub use address::MAX_IMAGE_BYTES;
@@ -56,11 +60,13 @@ pub use commit::Ticket;
 pub(crate) use contents::{Accounts, Fingerprint};
 pub use detached::{DetachedLookup, DetachedRecord};
 pub(crate) use direct::{DirectRead, FoundValue};
+pub(crate) use growth::Plan;
 pub use layout::FORMAT_VERSION;
 pub(crate) use layout::{Layout, MAX_SPARE_PERCENT};
 pub(crate) use page::StreamId;
 pub(crate) use read::{Reader, Window};
 pub(crate) use record::{Draft, Key, Kind, LinkBytes, Meta, Record, footprint};
+pub(crate) use scrub::{SegmentUse, Suspect, Verdict};
 pub(crate) use shared::Log;
 pub(crate) use space::{Need, Segment, Status};
 pub(crate) use summary::{Entry, Listing};

@@ -36,9 +36,14 @@ impl Log {
     /// Takes no more writes, for a clean stop. False if it had stopped taking them already.
     pub(crate) fn stop_writes(&self) -> bool {
         let was_writable = self.writable().is_ok();
+        self.closed.set(true);
         self.refusal.borrow_mut().get_or_insert_with(|| ReadOnly::Closed.to_string());
         self.progress.notify();
         was_writable
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.closed.get()
     }
 
     /// Commits nothing more.

@@ -147,6 +147,11 @@ impl Splitter {
         self.partial.is_some()
     }
 
+    /// How much of that record is still to come.
+    pub(super) fn missing_bytes(&self) -> usize {
+        self.partial.as_ref().map_or(0, |partial| partial.len - partial.bytes.len())
+    }
+
     /// Takes page `number`. A trailer page is parsed only if it starts or continues a summary. False if
     /// something else stands where a record should.
     pub(super) fn feed(&mut self, number: u32, page: &Page<'_>, mut found: impl FnMut(Found<'_>)) -> bool {

@@ -93,7 +93,7 @@ impl SegmentIter<'_> {
                 },
             };
             return Ok(Some(Listing {
-                layout: self.log.layout,
+                layout: *self.log.layout,
                 segment: self.segment,
                 stream: self.serial.stream(),
                 bytes,

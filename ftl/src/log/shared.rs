@@ -3,8 +3,8 @@
 use std::cell::{Cell, Ref, RefCell};
 use std::task::Waker;
 
-use semel_nvme_emu::Buf;
 use semel_nvme_emu::runtime::{Handle, Signal};
+use semel_nvme_emu::{Buf, Latest};
 
 use super::address::{Loc, SegmentId};
 use super::cache::Cache;
@@ -23,7 +23,7 @@ use crate::{Format, Options, PlantedBug, Stats, Timestamp, Written};
 /// One mounted log. Its methods are spread over the files beside this one, by job.
 pub(crate) struct Log {
     pub(crate) handle: Handle,
-    pub(crate) layout: Layout,
+    pub(crate) layout: Latest<Layout>,
     pub(crate) options: Options,
     pub(crate) image: u64,
     pub(super) media: Media,
@@ -47,6 +47,8 @@ pub(crate) struct Log {
     pub(crate) tight: Cell<bool>,
     /// Why no new write is taken.
     pub(super) refusal: RefCell<Option<String>>,
+    /// Whether its owner has closed it.
+    pub(super) closed: Cell<bool>,
     /// Why nothing more will be committed.
     pub(super) halted: RefCell<Option<String>>,
     /// Records were lost whose keys are unknown. None was later than this.
@@ -93,7 +95,7 @@ impl Log {
         let device_bytes = layout.segment_bytes() * u64::from(layout.segments);
         Self {
             handle: handle.clone(),
-            layout,
+            layout: Latest::new(layout),
             options: options.clone(),
             image,
             media: Media::new(superblock),
@@ -112,6 +114,7 @@ impl Log {
             read_ahead: RefCell::default(),
             tight: Cell::default(),
             refusal: options.read_only.then(|| ReadOnly::Requested.to_string()).into(),
+            closed: Cell::default(),
             halted: RefCell::default(),
             lost_until: Cell::default(),
             unreadable: RefCell::default(),
@@ -251,7 +254,7 @@ impl Log {
             moved_bytes: totals.moved_bytes,
             cache_hits: cache.hits,
             cache_misses: cache.misses,
-            bad_chunks: self.media.superblock.body.borrow().remap.len() as u32,
+            bad_chunks: self.media.superblock.body.borrow().bad_chunks().len() as u32,
             watermark: self.watermark(),
             read_only: self.refusal.borrow().clone(),
             format_version: self.layout.version,

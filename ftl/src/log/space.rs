@@ -85,6 +85,14 @@ pub(crate) struct Space {
 
 impl Space {
     pub(super) fn new(layout: &Layout) -> Self {
+        let mut space =
+            Self { segments: Vec::new(), bytes: [[0; 3]; 2], records: [0; 2], free: 0, unreserved: 0 };
+        space.extend(layout.segments);
+        space
+    }
+
+    /// Adds unused segments until there are `count`.
+    pub(super) fn extend(&mut self, count: u32) {
         let blank = Segment {
             status: Status::Unreserved,
             serial: Serial(0),
@@ -95,13 +103,8 @@ impl Space {
             records: 0,
             end_page: 0,
         };
-        Self {
-            segments: vec![blank; layout.segments as usize],
-            bytes: [[0; 3]; 2],
-            records: [0; 2],
-            free: 0,
-            unreserved: layout.segments,
-        }
+        self.unreserved += count - self.segments.len() as u32;
+        self.segments.resize(count as usize, blank);
     }
 
     pub(crate) fn get(&self, id: SegmentId) -> &Segment {

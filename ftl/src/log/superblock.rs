@@ -11,7 +11,7 @@ use semel_nvme_emu::{Buf, ChunkId, ChunkState, Device, DeviceError, PageAddr};
 use serde::{Deserialize, Serialize};
 
 use super::address::SegmentId;
-use super::layout::{FORMAT_VERSION, Layout, last_root_chunks, root_chunks};
+use super::layout::{FORMAT_VERSION, GROWN_VERSION, Layout, last_root_chunks, root_chunks};
 use super::page::Serial;
 use super::summary::State;
 use crate::Format;
@@ -43,7 +43,8 @@ pub(super) struct Correction {
     pub(super) byte: u8,
 }
 
-/// A bad chunk, and the spare that stands in for it.
+/// A bad chunk, and the spare that stands in for it. A spare in use that growing has put inside a segment has a
+/// stand-in too.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Remap {
     pub(super) bad: u32,
@@ -83,14 +84,21 @@ fn parse(bytes: &[u8]) -> Result<Option<Body>> {
         return Ok(None);
     }
     let version = word(rest, 0);
-    let parsed: postcard::Result<(Body, u8)> = match version {
-        1 => postcard::from_bytes(&rest[8..]).map(|body| (body, DEFAULT_SPARE_PERCENT)),
-        FORMAT_VERSION => postcard::from_bytes(&rest[8..]),
-        found => return Err(Unusable::NewerFormat { found, known: FORMAT_VERSION }.into()),
+    if !(1..=GROWN_VERSION).contains(&version) {
+        return Err(Unusable::NewerFormat { found: version, known: GROWN_VERSION }.into());
+    }
+    let Ok((mut body, trailer)) = postcard::take_from_bytes::<Body>(&rest[8..]) else { return Ok(None) };
+    let (spare_percent, has_short_entries) = match (version, trailer) {
+        (1, _) => (DEFAULT_SPARE_PERCENT, None),
+        (FORMAT_VERSION, &[spare_percent, ..]) => (spare_percent, None),
+        (GROWN_VERSION, &[spare_percent, short, ..]) => (spare_percent, Some(short != 0)),
+        _ => return Ok(None),
     };
-    let Ok((mut body, spare_percent)) = parsed else { return Ok(None) };
     body.format.spare_percent = spare_percent;
     body.layout.complete(version, &body.format);
+    if let Some(has_short_entries) = has_short_entries {
+        body.layout.has_short_entries = has_short_entries;
+    }
     Ok(Some(body))
 }
 
@@ -157,7 +165,7 @@ impl Superblock {
     pub(crate) fn upgrade_key_log(&self) {
         let body = &mut *self.body.borrow_mut();
         if !body.format.kind.maps_pages() {
-            body.layout.complete(FORMAT_VERSION, &body.format);
+            body.layout.complete(body.layout.version.max(FORMAT_VERSION), &body.format);
         }
     }
 
@@ -189,14 +197,22 @@ impl Superblock {
         self.write().await
     }
 
+    /// Has the next update keep the whole copy of `found` until another is durable.
+    pub(super) fn write_last_where(&self, found: &Self) {
+        self.newest.set(found.newest.get());
+    }
+
     /// Makes the body durable twice. Calls must not overlap.
     pub(super) async fn write(&self) -> Result<()> {
         let geometry = self.device.geometry();
         self.body.borrow_mut().revision += 1;
-        let Layout { version, spare_percent, .. } = self.body.borrow().layout;
+        let Layout { version, spare_percent, has_short_entries, .. } = self.body.borrow().layout;
         let mut body = postcard::to_stdvec(&*self.body.borrow()).expect("a vector takes any length");
         if version > 1 {
             body.push(spare_percent);
+        }
+        if version >= GROWN_VERSION {
+            body.push(has_short_entries.into());
         }
         let rest = [&version.to_le_bytes(), &(body.len() as u32).to_le_bytes(), &body[..]].concat();
         let mut bytes = [&MAGIC[..], &crc32fast::hash(&rest).to_le_bytes(), &rest].concat();
@@ -245,6 +261,17 @@ impl Superblock {
 }
 
 impl Body {
+    /// The spares that stand in for another chunk.
+    pub(super) fn taken_spares(&self) -> hashbrown::HashSet<u32> {
+        self.remap.iter().map(|entry| entry.spare).collect()
+    }
+
+    /// The chunks that have been replaced because they failed.
+    pub(super) fn bad_chunks(&self) -> Vec<u32> {
+        let taken = self.taken_spares();
+        self.remap.iter().map(|entry| entry.bad).filter(|chunk| !taken.contains(chunk)).collect()
+    }
+
     fn is_sane(&self, geometry: &semel_nvme_emu::Geometry) -> bool {
         if !self.layout.fits(geometry) {
             return false;

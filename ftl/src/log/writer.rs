@@ -87,7 +87,7 @@ impl Writer<'_> {
                 self.reap(id, cx)?;
             }
             if let Some(Flush { io, marks }) = &mut self.flush
-                && !log.media.is_replacing()
+                && !log.media.is_updating()
                 && let Poll::Ready(outcome) = Pin::new(io).poll(cx)
             {
                 outcome.map_err(|error| Failure::Flush { error })?;

@@ -5,10 +5,11 @@
 
 use std::any::Any;
 use std::cell::Cell;
+use std::future::ready;
 
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
-use semel_ftl::{Ftl, GroupCensus, Stats, Ticket, Timestamp, Write};
+use semel_ftl::{Damage, Ftl, GroupCensus, Stats, Ticket, Timestamp, Write};
 use semel_runtime::Handle;
 use semel_txn::Proposal;
 use smallvec::SmallVec;
@@ -217,6 +218,12 @@ pub trait Admin {
     /// Whether background work on a stored key falls to this process. In a cluster it falls to the key's primary.
     fn looks_after(&self, _key: &[u8]) -> bool {
         true
+    }
+
+    /// Mends what a scrub of [`Admin::own_ftl`] has found from another replica, and says whether it did. The read cache may
+    /// still have a damaged value whole, so a lookup that succeeds does not show that it is mended.
+    fn repair<'a>(&'a self, _damage: &'a Damage) -> Pending<'a, bool> {
+        Box::pin(ready(Ok(false)))
     }
 
     /// Makes everything durable, and takes no more writes.

@@ -1,6 +1,6 @@
-//! The emulator's persistent state: a label's room, the chunk table, then the pages.
+//! The emulator's persistent state: the chunk table and the pages.
 //!
-//! A scratch drive keeps all of it in one anonymous mapping. An image file is never mapped, because a fault that
+//! A scratch drive keeps its pages in one anonymous mapping. An image file is never mapped, because a fault that
 //! the host cannot serve is a SIGBUS: its pages are read and written by system calls, and its table is kept in
 //! memory and written through.
 
@@ -16,7 +16,7 @@ use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
-use crate::geometry::LABEL_BYTES;
+use super::places::{Places, ROW_BYTES};
 use crate::host;
 use crate::{ChunkId, Geometry, PageAddr};
 
@@ -35,8 +35,7 @@ pub(super) struct Row {
     dirty: U32,
 }
 
-const ROW_BYTES: usize = 16;
-const _: () = assert!(size_of::<Row>() == ROW_BYTES);
+const _: () = assert!(size_of::<Row>() as u64 == ROW_BYTES);
 
 /// Where the pages are.
 enum Backing {
@@ -50,8 +49,9 @@ enum Backing {
 }
 
 pub(crate) struct Cells {
-    /// Laid out like the image. It holds the table, and the pages that are not in a file.
+    /// Laid out like the image. It holds the pages that are not in a file.
     memory: MmapMut,
+    rows: Vec<Row>,
     backing: Backing,
     /// Chunks known to have blocks on the host.
     backed: Vec<bool>,
@@ -60,67 +60,72 @@ pub(crate) struct Cells {
     synced_stores: u64,
     /// Syncs that have failed, or are not known to have ended.
     unconfirmed_syncs: u32,
-    data_start: usize,
+    places: Places,
     page_size: usize,
     chunk_bytes: usize,
 }
 
-fn data_start(geometry: &Geometry) -> u64 {
-    (LABEL_BYTES + u64::from(geometry.chunks) * ROW_BYTES as u64).next_multiple_of(4096)
-}
-
-fn row_range(chunk: ChunkId) -> Range<usize> {
-    let start = LABEL_BYTES as usize + chunk.0 as usize * ROW_BYTES;
-    start..start + ROW_BYTES
-}
-
 impl Cells {
-    /// The length of an image, with its second label.
-    pub(crate) fn image_bytes(geometry: &Geometry) -> u64 {
-        (data_start(geometry) + u64::from(geometry.chunks) * geometry.chunk_bytes()).next_multiple_of(4096)
-            + LABEL_BYTES
-    }
-
     pub(crate) fn in_memory(geometry: &Geometry) -> io::Result<Self> {
-        let cells = Self::new(Self::image_bytes(geometry), Backing::Memory, geometry)?;
+        let cells = Self::new(Backing::Memory, geometry, Places::new(geometry))?;
         // Huge pages only save TLB misses, so a refusal is of no account.
         let _ = cells.memory.advise(Advice::HugePage);
         Ok(cells)
     }
 
     /// Opens `file`, which is locked and has the right length. Unless `writable`, changes stay in memory.
-    pub(crate) fn in_file(file: Rc<File>, geometry: &Geometry, writable: bool) -> io::Result<Self> {
+    pub(crate) fn in_file(
+        file: Rc<File>,
+        geometry: &Geometry,
+        places: Places,
+        writable: bool,
+    ) -> io::Result<Self> {
         // After a clean stop the cache stays, since a miss would hold up the timing model.
         let mut first = Row::new_zeroed();
-        file.read_exact_at(first.as_mut_bytes(), LABEL_BYTES)?;
+        file.read_exact_at(first.as_mut_bytes(), places.row(ChunkId(0)))?;
         if first.dirty != 0 {
             host::empty_cache(&file);
         }
-        let mut cells = if writable {
-            Self::new(data_start(geometry), Backing::File(file.clone()), geometry)?
+        let backing = if writable {
+            Backing::File(file.clone())
         } else {
-            let backing = Backing::ReadOnlyFile { file: file.clone(), changed: HashSet::new() };
-            Self::new(Self::image_bytes(geometry), backing, geometry)?
+            Backing::ReadOnlyFile { file: file.clone(), changed: HashSet::new() }
         };
-        file.read_exact_at(&mut cells.memory[LABEL_BYTES as usize..cells.data_start], LABEL_BYTES)?;
+        let mut cells = Self::new(backing, geometry, places)?;
         // Without this, each miss would read ahead into other chunks.
         let _ = posix_fadvise(&*file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
-        cells.allocate(0..cells.data_start)?;
+        for table in places.tables(geometry.chunks) {
+            let rows = &mut cells.rows[table.chunks.start as usize..table.chunks.end as usize];
+            file.read_exact_at(rows.as_mut_bytes(), table.bytes.start)?;
+            cells.allocate(table.bytes.start as usize..table.bytes.end as usize)?;
+        }
+        cells.allocate(0..places.row(ChunkId(0)) as usize)?;
         Ok(cells)
     }
 
-    fn new(memory_bytes: u64, backing: Backing, geometry: &Geometry) -> io::Result<Self> {
+    fn new(backing: Backing, geometry: &Geometry, places: Places) -> io::Result<Self> {
+        let memory_bytes = match backing {
+            Backing::File(_) => 0,
+            Backing::Memory | Backing::ReadOnlyFile { .. } => places.image_bytes(geometry.chunks),
+        };
         Ok(Self {
             memory: MmapOptions::new().len(memory_bytes as usize).no_reserve_swap().map_anon()?,
+            rows: vec![Row::new_zeroed(); geometry.chunks as usize],
             backing,
             backed: vec![false; geometry.chunks as usize],
             stores: 0,
             synced_stores: 0,
             unconfirmed_syncs: 0,
-            data_start: data_start(geometry) as usize,
+            places,
             page_size: geometry.page_size,
             chunk_bytes: geometry.chunk_bytes() as usize,
         })
+    }
+
+    /// Adds free chunks to a writable file that has room for them.
+    pub(super) fn extend(&mut self, chunks: u32) {
+        self.rows.resize(chunks as usize, Row::new_zeroed());
+        self.backed.resize(chunks as usize, false);
     }
 
     fn allocate(&self, range: Range<usize>) -> io::Result<()> {
@@ -160,23 +165,22 @@ impl Cells {
     }
 
     pub(super) fn row(&self, chunk: ChunkId) -> Row {
-        Row::read_from_bytes(&self.memory[row_range(chunk)]).expect("a row has its size")
+        self.rows[chunk.0 as usize]
     }
 
     /// Changes a row, unless the host refuses the write.
     pub(super) fn update_row(&mut self, chunk: ChunkId, change: impl FnOnce(&mut Row)) -> io::Result<()> {
         let mut row = self.row(chunk);
         change(&mut row);
-        let range = row_range(chunk);
         if let Backing::File(file) = &self.backing {
-            file.write_all_at(row.as_bytes(), range.start as u64)?;
+            file.write_all_at(row.as_bytes(), self.places.row(chunk))?;
         }
-        self.memory[range].copy_from_slice(row.as_bytes());
+        self.rows[chunk.0 as usize] = row;
         Ok(())
     }
 
     fn offset(&self, at: PageAddr) -> usize {
-        self.data_start + at.chunk.0 as usize * self.chunk_bytes + at.page as usize * self.page_size
+        self.places.chunk(at.chunk) as usize + at.page as usize * self.page_size
     }
 
     pub(super) fn is_in_memory(&self) -> bool {

@@ -18,15 +18,17 @@ use super::power::Volatile;
 use super::state::{Counters, State, strikes};
 use super::usage::{Kind, Usage};
 use crate::host::HostFile;
-use crate::{Buf, ChunkId, ChunkInfo, ChunkState, Device, DeviceError, Geometry, Io, PageAddr, Profile};
+use crate::{
+    Buf, ChunkId, ChunkInfo, ChunkState, Device, DeviceError, Geometry, Io, Latest, PageAddr, Profile,
+};
 
 /// An SSD that follows Open-Channel 2.0, holds real data and takes as long as its [`Profile`] says.
 pub struct Emulator {
     pub(super) handle: Handle,
     pub(super) profile: Profile,
-    pub(super) geometry: Geometry,
+    pub(super) geometry: Latest<Geometry>,
     pub(super) state: Rc<RefCell<State>>,
-    host: Option<HostFile>,
+    pub(crate) host: Option<HostFile>,
     power: Signal,
     made_at: Instant,
 }
@@ -68,7 +70,7 @@ impl Emulator {
         let emulator = Self {
             handle: handle.clone(),
             profile: profile.clone(),
-            geometry,
+            geometry: Latest::new(geometry),
             state: Rc::new(state.into()),
             host,
             power: Signal::default(),
@@ -86,6 +88,12 @@ impl Emulator {
             }
         }
         Ok(())
+    }
+
+    /// Takes a shape with more chunks, all of them new and good.
+    pub(crate) fn add_chunks(&self, geometry: Geometry) {
+        self.state.borrow_mut().cells.extend(geometry.chunks);
+        self.geometry.replace(geometry);
     }
 
     /// Turns the timing model on or off. Off, every operation ends at once.
@@ -299,6 +307,6 @@ impl Device for Emulator {
 
 impl std::fmt::Debug for Emulator {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Emulator").field("geometry", &self.geometry).finish_non_exhaustive()
+        f.debug_struct("Emulator").field("geometry", self.geometry()).finish_non_exhaustive()
     }
 }

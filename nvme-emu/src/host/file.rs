@@ -4,11 +4,11 @@ use std::io::ErrorKind;
 
 use super::{DetachedRead, HostFile, PAGE_SIZE, claim};
 use crate::geometry::LABEL_BYTES;
-use crate::{Buf, ChunkId, ChunkInfo, ChunkState, Device, DeviceError, Geometry, Io, PageAddr};
+use crate::{Buf, ChunkId, ChunkInfo, ChunkState, Device, DeviceError, Geometry, Io, Latest, PageAddr};
 
 pub(crate) struct FileDevice {
-    host: HostFile,
-    geometry: Geometry,
+    pub(crate) host: HostFile,
+    pub(crate) geometry: Latest<Geometry>,
     /// A file can lack blocks, as a sparse or reflinked copy does. A block device has them all.
     is_file: bool,
 }
@@ -16,14 +16,19 @@ pub(crate) struct FileDevice {
 impl FileDevice {
     /// Cuts what lies between the two labels into about 256 chunks, each of 256 KiB to 4 MiB.
     pub(crate) fn geometry_for(size: u64) -> Geometry {
-        let chunk = (1 << (size / 256).max(1).ilog2()).clamp(256 << 10, 4 << 20);
+        Self::grown_geometry(size, size)
+    }
+
+    /// An image keeps the size of chunk that it was formatted with.
+    pub(crate) fn grown_geometry(formatted_size: u64, size: u64) -> Geometry {
+        let chunk = (1 << (formatted_size / 256).max(1).ilog2()).clamp(256 << 10, 4 << 20);
         let chunks = (size.saturating_sub(2 * LABEL_BYTES) / chunk).min(u64::from(u32::MAX));
         Geometry::flat(PAGE_SIZE, (chunk / PAGE_SIZE as u64) as u32, chunks as u32)
     }
 
     pub(crate) fn new(host: HostFile, geometry: Geometry) -> Self {
         let is_file = host.file.metadata().is_ok_and(|metadata| metadata.is_file());
-        Self { host, geometry, is_file }
+        Self { host, geometry: Latest::new(geometry), is_file }
     }
 
     fn offset(&self, at: PageAddr) -> u64 {

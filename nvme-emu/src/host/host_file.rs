@@ -30,7 +30,7 @@ enum Engine {
 /// An open file, and the best way that this machine allows to do I/O on it.
 pub(crate) struct HostFile {
     engine: Engine,
-    pub(super) file: Rc<File>,
+    pub(crate) file: Rc<File>,
     /// The same file for other threads, once one has asked. `None` if the process had no descriptor left.
     shared: OnceCell<Option<Arc<File>>>,
     /// Reads start and end on multiples of this.
@@ -73,7 +73,7 @@ impl HostFile {
         Some(DetachedRead { file: Arc::downgrade(file), offset, len, sector: self.sector })
     }
 
-    pub(super) fn write(&self, offset: u64, buf: Buf) -> Io<Buf> {
+    pub(crate) fn write(&self, offset: u64, buf: Buf) -> Io<Buf> {
         self.start(Request::Write { offset, buf })
     }
 

@@ -11,7 +11,7 @@ use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
 use super::label::Label;
 use super::target::Target;
 use super::{Cause, DeviceKind, Image, ImageError};
-use crate::emu::Cells;
+use crate::emu::Places;
 use crate::geometry::LABEL_BYTES;
 use crate::host::{FileDevice, Zones};
 use crate::{Buf, Geometry, Profile};
@@ -79,13 +79,13 @@ impl Blank {
         {
             check_empty(target, zones.as_ref())?;
         }
-        let mut label = Label { device: kind, size, length: size - size % LABEL_BYTES, profile: None };
+        let mut label = Label::new(kind, size, size - size % LABEL_BYTES);
         let geometry = match zones {
             Some(zones) => zones.geometry,
             None if kind == DeviceKind::File => FileDevice::geometry_for(label.length),
             None => {
                 let geometry = profile.geometry(size)?;
-                label.length = Cells::image_bytes(&geometry);
+                label.length = Places::new(&geometry).image_bytes(geometry.chunks);
                 label.profile = Some(profile.clone());
                 geometry
             }

@@ -12,13 +12,17 @@ use nix::unistd::{Whence, lseek};
 use serde::{Deserialize, Serialize};
 
 use super::{Cause, DeviceKind};
-use crate::Profile;
+use crate::emu::Places;
 use crate::geometry::LABEL_BYTES;
+use crate::host::FileDevice;
+use crate::{Geometry, Profile, ProfileError};
 
 const MAGIC: &[u8; 8] = b"SEMELIMG";
 const FIRST_VERSION: u32 = 1;
 /// Version 2 adds the fields of a detailed profile.
-const VERSION: u32 = 2;
+const DETAILED_VERSION: u32 = 2;
+/// Version 3 adds the size that a grown image was formatted with.
+const VERSION: u32 = 3;
 const TEXT_START: usize = 20;
 /// Labels and the superblocks of logs both begin with this.
 const FAMILY: &[u8] = b"SEMEL";
@@ -33,23 +37,70 @@ pub(super) struct Label {
     pub(super) size: u64,
     /// Where the second label ends.
     pub(super) length: u64,
+    /// The size before the image first grew, if the places of its chunks depend on that.
+    formatted_size: Option<u64>,
     pub(super) profile: Option<Profile>,
 }
 
 impl Label {
+    pub(super) fn new(device: DeviceKind, size: u64, length: u64) -> Self {
+        Self { device, size, length, formatted_size: None, profile: None }
+    }
+
+    fn formatted_size(&self) -> u64 {
+        self.formatted_size.unwrap_or(self.size)
+    }
+
+    /// The shape that an emulated drive was formatted with.
+    pub(super) fn formatted_drive(&self) -> Result<Option<Geometry>, ProfileError> {
+        self.profile.as_ref().map(|profile| profile.geometry(self.formatted_size())).transpose()
+    }
+
+    /// The shape of a file image.
+    pub(super) fn file_geometry(&self) -> Geometry {
+        FileDevice::grown_geometry(self.formatted_size(), self.length)
+    }
+
+    /// The label and the shape of the same image once it has grown to `size`.
+    pub(super) fn resized(&self, size: u64) -> Result<(Self, Geometry), ProfileError> {
+        let mut label = Self { size, formatted_size: Some(self.formatted_size()), ..self.clone() };
+        if let Some(profile) = &self.profile {
+            let geometry = profile.geometry(size)?;
+            label.length =
+                Places::new(&profile.geometry(self.formatted_size())?).image_bytes(geometry.chunks);
+            return Ok((label, geometry));
+        }
+        label.length = size - size % LABEL_BYTES;
+        let geometry = label.file_geometry();
+        if geometry == FileDevice::geometry_for(label.length) {
+            label.formatted_size = None;
+        }
+        Ok((label, geometry))
+    }
+
     pub(super) fn write(&self, file: &File) -> std::io::Result<()> {
         self.write_at(file, 0)?;
         self.write_at(file, self.length - LABEL_BYTES)
     }
 
     pub(super) fn write_at(&self, file: &File, offset: u64) -> std::io::Result<()> {
-        let text = toml::to_string(self).map_err(std::io::Error::other)?;
+        file.write_all_at(&self.encode()?, offset)
+    }
+
+    fn version(&self) -> u32 {
+        if self.formatted_size.is_some() {
+            return VERSION;
+        }
         let is_detailed = self.profile.as_ref().is_some_and(Profile::is_detailed);
-        let version = if is_detailed { VERSION } else { FIRST_VERSION };
+        if is_detailed { DETAILED_VERSION } else { FIRST_VERSION }
+    }
+
+    pub(super) fn encode(&self) -> std::io::Result<Vec<u8>> {
+        let text = toml::to_string(self).map_err(std::io::Error::other)?;
+        let version = self.version();
         let mut body = [&version.to_le_bytes(), &(text.len() as u32).to_le_bytes(), text.as_bytes()].concat();
         body.resize(LABEL_BYTES as usize - 12, 0);
-        let page = [&MAGIC[..], &crc32fast::hash(&body).to_le_bytes(), &body].concat();
-        file.write_all_at(&page, offset)
+        Ok([&MAGIC[..], &crc32fast::hash(&body).to_le_bytes(), &body].concat())
     }
 
     /// Where the first label, if it is whole, says that the second one is.

@@ -4,10 +4,13 @@
 //! the kernel frees when its holder dies.
 
 mod blank;
+mod enlargement;
 mod error;
 mod kind;
 mod label;
+mod labelled;
 mod open;
+mod relabel;
 mod scratch;
 mod target;
 

@@ -5,10 +5,12 @@ use std::rc::Rc;
 
 use semel_runtime::Handle;
 
+use super::enlargement::Extensible;
 use super::label::Label;
+use super::labelled::Labelled;
 use super::target::Target;
 use super::{Cause, DeviceKind, ImageError};
-use crate::emu::Cells;
+use crate::emu::{Cells, Places};
 use crate::host::{FileDevice, HostFile, ZonedDevice, Zones};
 use crate::{Device, Emulator, Profile};
 
@@ -20,7 +22,7 @@ pub struct Image {
     pub device: Rc<dyn Device>,
     /// Its form.
     pub kind: DeviceKind,
-    /// Its size in bytes, as formatted.
+    /// Its size in bytes when it was opened.
     pub size: u64,
     /// The same device, if it is emulated.
     pub emulator: Option<Rc<Emulator>>,
@@ -28,6 +30,15 @@ pub struct Image {
     pub profile: Option<Profile>,
     /// Whether one copy of the label is damaged. Opening for writing repairs it.
     pub label_damaged: bool,
+}
+
+/// Only a device that can be written can grow, and so needs its label.
+fn with_label<D: Device + Extensible + 'static>(
+    device: Rc<D>,
+    label: Label,
+    writable: bool,
+) -> Rc<dyn Device> {
+    if writable { Rc::new(Labelled::new(device, label)) } else { device }
 }
 
 impl Image {
@@ -76,21 +87,24 @@ impl Image {
         label: Label,
         writable: bool,
     ) -> Result<Self, Cause> {
-        let Label { device: kind, size, length, profile } = label;
-        let (device, emulator): (Rc<dyn Device>, _) = match (kind, &profile) {
-            (DeviceKind::Emu, Some(profile)) => {
+        let Label { device: kind, size, length, .. } = label;
+        let profile = label.profile.clone();
+        let (device, emulator) = match (kind, profile.as_ref().zip(label.formatted_drive()?)) {
+            (DeviceKind::Emu, Some((profile, formatted))) => {
                 let geometry = profile.geometry(size)?;
-                if Cells::image_bytes(&geometry) != length {
+                let places = Places::new(&formatted);
+                if formatted.chunks > geometry.chunks || places.image_bytes(geometry.chunks) != length {
                     return Err(Cause::DamagedLabel);
                 }
                 let file = Rc::new(target.file);
-                let cells = Cells::in_file(file.clone(), &geometry, writable)?;
+                let cells = Cells::in_file(file.clone(), &geometry, places, writable)?;
                 let host = HostFile::new(handle, file, 1)?;
                 let emulator = Rc::new(Emulator::new(handle, profile, geometry, cells, Some(host)));
-                (emulator.clone(), Some(emulator))
+                (with_label(emulator.clone(), label, writable), Some(emulator))
             }
             (DeviceKind::File, None) => {
-                (Rc::new(FileDevice::new(target.direct(handle)?, FileDevice::geometry_for(length))), None)
+                let file = Rc::new(FileDevice::new(target.direct(handle)?, label.file_geometry()));
+                (with_label(file, label, writable), None)
             }
             _ => return Err(Cause::DamagedLabel),
         };

@@ -1,0 +1,40 @@
+//! Growing an image, whether or not it is mounted.
+
+use std::rc::Rc;
+
+use semel_nvme_emu::Device;
+use semel_nvme_emu::runtime::Handle;
+
+use crate::error::Result;
+use crate::log::Superblock;
+use crate::store::Pending;
+use crate::{BlockFtl, FtlKind, Options, vftl};
+
+/// Makes the image on `device`, which is not mounted, `size` bytes large. [`Ftl::grow`](crate::Ftl::grow) is for one
+/// that is.
+///
+/// No record is moved or dropped, and the watermark stays. A refusal changes nothing. After a crash the image is whole,
+/// and the same call finishes the job.
+pub async fn grow(handle: &Handle, device: Rc<dyn Device>, size: u64) -> Result<()> {
+    grow_logs(handle, device, size).await
+}
+
+#[inline(never)]
+fn grow_logs(handle: &Handle, device: Rc<dyn Device>, size: u64) -> Pending<'_, ()> {
+    Box::pin(async move {
+        let superblock = Superblock::read(device.clone()).await?;
+        if superblock.format().kind != FtlKind::Vftl {
+            return superblock.grow(size).await;
+        }
+        // Only the lower layer is mounted, and it knows nothing of versions.
+        let inspected = BlockFtl::recover(handle, superblock, &Options::inspect()).await?;
+        Superblock::read(vftl::device(handle, &inspected)).await?.check_growth(size)?;
+        drop(inspected);
+
+        let superblock = Superblock::read(device).await?;
+        let lower = BlockFtl::recover(handle, superblock, &Options::default().with_cache(0)).await?;
+        let grown = Superblock::read(vftl::device(handle, &lower)).await?.grow(size).await;
+        let closed = lower.close().await;
+        grown.and(closed)
+    })
+}
