@@ -52,6 +52,7 @@ pub struct Server {
     insecure: bool,
     transaction_timeout: Duration,
     max_clients: usize,
+    scrub_interval: Duration,
 }
 
 impl Server {
@@ -70,6 +71,7 @@ impl Server {
             insecure: false,
             transaction_timeout: Duration::from_secs(30),
             max_clients: 10_000,
+            scrub_interval: Duration::from_secs(7 * 86_400),
         }
     }
 
@@ -125,6 +127,12 @@ impl Server {
     #[must_use]
     pub fn max_clients(self, max_clients: usize) -> Self {
         Self { max_clients, ..self }
+    }
+
+    /// Over how long each pass of the scrubber is spread, which reads the whole image. Zero turns it off. Default 7 days.
+    #[must_use]
+    pub fn scrub_interval(self, scrub_interval: Duration) -> Self {
+        Self { scrub_interval, ..self }
     }
 
     /// Joins a cluster, as a replica or a spare. The other nodes reach this one at `peer`, with the same password
@@ -205,6 +213,7 @@ impl Server {
             metrics_auth: self.metrics_auth,
             transaction_timeout: self.transaction_timeout,
             max_clients: self.max_clients,
+            scrub_interval: self.scrub_interval,
             image: self.options.settings,
             ftl: format.kind,
             device: image.kind,

@@ -285,3 +285,35 @@ fn a_forced_format_clears_the_signatures_in_conventional_zones() {
     let bytes = std::fs::read(path).unwrap();
     assert!(!bytes.chunks(512).any(|sector| sector.starts_with(b"EFI PART")));
 }
+
+#[test]
+#[ignore = "needs root and loop devices; tests/run runs it"]
+fn an_image_on_a_block_device_grows_once_the_device_has() {
+    let folder = Folder::new();
+    let device = Loop::new(&folder, "64M");
+    let path = &device.1;
+    folder.run(&format!("semel format {path} --device file"));
+    let process = folder.start(&format!("semel serve {path} --listen 127.0.0.1:0"));
+    process.client().expect("SET key value -> OK");
+    let grow = format!("semel grow --server {} --size 80MiB", process.address);
+    folder.refuses(&grow, "the block device is too small for 80 MiB: it has 64 MiB");
+    folder.run("truncate -s 100M backing");
+    folder.run(&format!("losetup --set-capacity {path}"));
+    folder.run(&grow);
+    drop(process);
+
+    overwrite(path, 0, &[0; 4096]);
+    assert_eq!(folder.json(&format!("semel info {path}"))["size_bytes"], 80 << 20);
+    folder.run(&format!("semel grow {path} --size 100MiB"));
+    folder.run(&format!("semel check {path}"));
+    folder.start(&format!("semel serve {path} --listen 127.0.0.1:0")).client().expect("GET key -> value");
+}
+
+#[test]
+#[ignore = "needs root, loop devices and a C compiler; tests/run runs it"]
+fn an_image_on_a_zoned_drive_says_why_it_cannot_grow() {
+    let folder = Folder::new();
+    let drive = StandIn::new(&folder);
+    drive.format("mftl");
+    folder.refuses(&drive.line("grow", "--size 1GiB --log error"), "has all of its zones already");
+}

@@ -256,3 +256,19 @@ fn format_works_where_a_folder_cannot_be_synced() {
     assert!(!format_under("fsync:error=EIO").output().unwrap().status.success());
     assert!(!folder.path("disk/image").exists());
 }
+
+#[test]
+#[ignore = "needs root, to mount a small tmpfs; tests/run runs it"]
+fn growing_past_the_room_on_the_host_is_refused_and_changes_nothing() {
+    for device in ["emu", "file"] {
+        let folder = Folder::new();
+        let _disk = Mount::new(&folder, "-t tmpfs -o size=90m tmpfs", "disk");
+        folder.run(&format!("semel format disk/image --size 64MiB --device {device}"));
+        let before = std::fs::read(folder.path("disk/image")).unwrap();
+        folder.refuses("semel grow disk/image --size 256MiB", "the host's disk is too full");
+        assert!(std::fs::read(folder.path("disk/image")).unwrap() == before);
+        let process = folder.start(SERVE);
+        process.client().expect("SEMEL.GROW 256m -> -ERR the host's disk is too full");
+        process.client().expect("SEMEL.GROW 80m -> OK; SET key value -> OK");
+    }
+}

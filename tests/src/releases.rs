@@ -150,6 +150,26 @@ fn what_each_release_wrote_opens_whole() {
 }
 
 #[test]
+fn the_images_of_the_first_release_grow() {
+    for (ftl, device) in IMAGES {
+        let folder = Folder::new();
+        folder.write(
+            "image",
+            unpack(&repository().join(format!("tests/releases/0.1.0/{ftl}-{device}.img.gz"))),
+        );
+        let capacity = || folder.json("semel info image")["capacity_bytes"].as_u64().unwrap();
+        let before = capacity();
+        // An emulated image is sparse, so it can cheaply pass the 2048 segments of earlier versions.
+        let (size, version) = if device == "emu" { ("1200MiB", 3) } else { ("100MiB", 1) };
+        folder.run(&format!("semel grow image --size {size}"));
+        assert!(capacity() > before * 3 / 2);
+        assert_eq!(folder.json("semel info image")["format_version"], version, "{ftl} on {device}");
+        check_image(&folder, "image", ftl);
+        folder.run("semel check image");
+    }
+}
+
+#[test]
 fn an_image_of_version_1_takes_collections_and_is_then_of_version_2() {
     for (ftl, device) in IMAGES.into_iter().filter(|(ftl, _)| *ftl != "sftl") {
         let folder = Folder::new();

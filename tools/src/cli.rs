@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::misuse::Misuse;
-use crate::{bench, cluster, dump, format, inspect, mount, output, serve, signals, torture};
+use crate::{bench, cluster, dump, format, grow, inspect, mount, output, serve, signals, torture};
 
 /// A multi-version flash translation layer, with a transactional key-value store on top.
 #[derive(Parser)]
@@ -24,6 +24,7 @@ enum Command {
     Serve(Box<serve::Args>),
     Info(inspect::InfoArgs),
     Check(inspect::CheckArgs),
+    Grow(grow::Args),
     Mount(mount::Args),
     Dump(dump::DumpArgs),
     Load(dump::LoadArgs),
@@ -78,6 +79,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Serve(args) => serve::run(*args),
         Command::Info(args) => inspect::info(&args),
         Command::Check(args) => inspect::check(&args),
+        Command::Grow(args) => grow::run(&args),
         Command::Mount(args) => mount::run(&args),
         Command::Dump(args) => dump::dump(&args),
         Command::Load(args) => dump::load(&args),

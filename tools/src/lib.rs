@@ -4,7 +4,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `cli`, `flags`, `tls`, `misuse` | The list of commands, the flags that they share, and wrong calls |
-//! | `format`, `inspect`, `serve` | Making, looking at and serving an image |
+//! | `format`, `grow`, `inspect`, `serve` | Making, enlarging, looking at and serving an image |
 //! | `mount`, `dump`, `cluster` | FUSE, backups, and running a cluster |
 //! | `torture` | Power cuts and flash faults against a model |
 //! | `bench` | The flags of the lab's experiments, and those against real processes |
@@ -23,6 +23,7 @@ mod cluster;
 mod dump;
 mod flags;
 mod format;
+mod grow;
 mod inspect;
 mod misuse;
 mod mount;

@@ -86,6 +86,10 @@ struct Settings {
     #[arg(long, value_name = "N")]
     #[serde(alias = "max_clients")]
     max_clients: Option<usize>,
+    /// Over how long each pass of the scrubber is spread, which looks for damage; 0 turns it off [default: 7d]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    #[serde(deserialize_with = "duration", alias = "scrub_interval")]
+    scrub_interval: Option<Duration>,
     /// Speak only TLS to clients and peers, with this certificate, as PEM; SIGHUP reads it again
     #[arg(long, value_name = "FILE", help_heading = "TLS")]
     #[serde(alias = "tls_cert")]
@@ -235,6 +239,7 @@ impl Settings {
             metrics_auth: self.metrics_auth || file.metrics_auth,
             txn_timeout: self.txn_timeout.or(file.txn_timeout),
             max_clients: self.max_clients.or(file.max_clients),
+            scrub_interval: self.scrub_interval.or(file.scrub_interval),
             tls_cert: self.tls_cert.or(file.tls_cert),
             tls_key: self.tls_key.or(file.tls_key),
             tls_ca: self.tls_ca.or(file.tls_ca),
@@ -302,6 +307,9 @@ impl Settings {
         }
         if let Some(count) = self.max_clients {
             server = server.max_clients(count);
+        }
+        if let Some(interval) = self.scrub_interval {
+            server = server.scrub_interval(interval);
         }
         if let Some(path) = &self.password_file {
             server = server.password(read_password(path)?);

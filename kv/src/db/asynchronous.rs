@@ -194,6 +194,15 @@ impl AsyncDb {
     pub async fn stats(&self) -> Result<Stats> {
         self.worker.call(async |store| Ok(store.stats())).await
     }
+
+    /// See [`crate::Db::grow`].
+    pub async fn grow(&self, size: u64) -> Result<()> {
+        let growing = self.worker.call(async move |store| match store.own_ftl() {
+            Some(ftl) => Ok(ftl.grow(size).await?),
+            None => Err(Error::invalid("a cluster grows node by node, with `semel grow --server`")),
+        });
+        growing.await
+    }
 }
 
 /// [`crate::Snapshot`] for async code.

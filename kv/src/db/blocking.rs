@@ -115,6 +115,12 @@ impl Db {
         block_on(self.0.stats())
     }
 
+    /// Makes the image `size` bytes large, while other calls go on. A refusal changes nothing. After a crash the image
+    /// is whole, and the same call finishes the job.
+    pub fn grow(&self, size: u64) -> Result<()> {
+        block_on(self.0.grow(size))
+    }
+
     /// Closes the store now, for every clone, and says whether that went well.
     pub fn close(self) -> Result<()> {
         self.0.worker.close()

@@ -21,4 +21,5 @@ mod save;
 mod source;
 
 pub(crate) use load::{LoadArgs, load};
+pub(crate) use remote::RemoteArgs;
 pub(crate) use save::{DumpArgs, dump};

@@ -24,10 +24,10 @@ const FIELDS_PER_HSET: usize = 100_000;
 
 #[derive(clap::Args)]
 #[command(mut_group("ClientTlsArgs", |flags| flags.requires("server")))]
-pub(super) struct RemoteArgs {
+pub(crate) struct RemoteArgs {
     /// A running server or cluster node, in place of an image
     #[arg(long, value_name = "ADDR")]
-    pub(super) server: Option<String>,
+    pub(crate) server: Option<String>,
     /// A file whose first line is the server's password
     #[arg(long, value_name = "FILE", requires = "server")]
     password_file: Option<PathBuf>,
@@ -36,7 +36,7 @@ pub(super) struct RemoteArgs {
 }
 
 impl RemoteArgs {
-    pub(super) fn connect(&self) -> anyhow::Result<Client> {
+    pub(crate) fn connect(&self) -> anyhow::Result<Client> {
         let password = self.password_file.as_deref().map(read_password).transpose()?;
         let address = self.server.as_deref().unwrap_or_default();
         Ok(Client::connect_with(address, password.as_deref(), self.tls.load()?.as_ref())?)

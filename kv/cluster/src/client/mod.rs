@@ -27,7 +27,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::{LocalBoxFuture, try_join_all};
-use semel_ftl::{ClientId, Ftl, GroupCensus, Stats, Ticket, Timestamp};
+use semel_ftl::{ClientId, Damage, Ftl, GroupCensus, Stats, Ticket, Timestamp};
 use semel_replication::{Routes, ShardId};
 use semel_runtime::{Handle, Instant};
 use semel_store::keys::placement;
@@ -286,6 +286,11 @@ impl Admin for Client {
 
     fn cluster_map(&self) -> Option<Bytes> {
         self.node.borrow().as_ref().map(|node| node.map_json())
+    }
+
+    fn repair<'a>(&'a self, damage: &'a Damage) -> Pending<'a, bool> {
+        let node = self.node.borrow().clone();
+        Box::pin(async move { node.ok_or(Error::Closed)?.mend(damage).await })
     }
 
     fn close(&self) -> Pending<'_, ()> {

@@ -5,11 +5,13 @@
 //! | `backup` | Taking a primary's messages |
 //! | `spare`, `backoff` | Being recruited and wiped |
 //! | `election` | Taking over, and making way |
+//! | `mend` | Repairing what a scrub finds |
 //! | `upkeep` | Keeping its map, its listing and its clock right |
 
 mod backoff;
 mod backup;
 mod election;
+mod mend;
 mod spare;
 mod upkeep;
 

@@ -11,7 +11,7 @@ use crate::timing::{HEARTBEAT, RESEND, STALL, SUSPICION};
 
 impl Primary {
     /// Says whether the primary will make way for a fault that a request has met.
-    pub(super) fn note_fault(&self, fault: Fault) -> bool {
+    pub(crate) fn note_fault(&self, fault: Fault) -> bool {
         if fault == Fault::Damaged {
             self.replica.is_damaged.set(true);
         }

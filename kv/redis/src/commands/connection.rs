@@ -50,6 +50,8 @@ pub(super) static COMMANDS: &[Command] = commands! {
 
     "semel.now" 1 None Control Now, "fast @keyspace";
     "semel.map" 1 None Control Map, "loading stale @admin";
+    "semel.grow" 2 None Control Grow, "admin noscript no_multi @dangerous";
+    "semel.scrub" 1 None Control Scrub, "admin noscript no_multi @dangerous";
     "semel.getat" 3 First Control GetAt, "readonly @string";
     "semel.history" -2 First Control History, "readonly @keyspace";
     "semel.begin" -1 None Control Begin, "fast @transaction";

@@ -31,7 +31,15 @@ pub(super) fn start(shared: &Rc<Shared>) -> Vec<Task<()>> {
         handle.spawn(tend_clients(shared.clone())),
         handle.spawn(announce_expiries(shared.clone())),
         handle.spawn(look_at_awaited_keys(shared.clone())),
+        handle.spawn(scrub(shared.clone())),
     ]
+}
+
+async fn scrub(shared: Rc<Shared>) {
+    let interval = shared.config.scrub_interval;
+    if !interval.is_zero() {
+        shared.scrubber.keep_scrubbing(interval).await;
+    }
 }
 
 fn receive(shared: &Rc<Shared>, notice: Notice) {

@@ -8,7 +8,7 @@ use super::context::message_of;
 use super::multi::{Multi, Watch};
 use super::outbox::publish;
 use super::session::{Replies, Session};
-use super::{config, queries, scripts};
+use super::{config, maintenance, queries, scripts};
 use crate::commands::{self, Args, Command, Control, integer, is, syntax_error, timeout_in_millis};
 use crate::resp::{Protocol, Reply};
 
@@ -55,6 +55,8 @@ impl Session {
             (Control::Config, _) => config::config(&self.shared, args).await,
             (Control::Script, _) => scripts::manage(&self.shared, args),
             (Control::Map, _) => self.cluster_map(),
+            (Control::Grow, [size]) => maintenance::grow(&self.shared, size).await,
+            (Control::Scrub, _) => maintenance::scrub(&self.shared).await,
             (Control::Reset, _) => Ok(self.reset_connection()),
             (Control::Subscribe, _) => self.subscribe(command, args),
             (Control::Unsubscribe, _) => Ok(self.unsubscribe(command, args)),

@@ -128,6 +128,26 @@ fn activity(shared: &Shared) -> Figures {
     ]
 }
 
+fn scrub(shared: &Shared) -> Figures {
+    use Figure::Counter;
+    let scrubber = &shared.scrubber;
+    let totals = scrubber.totals.get();
+    vec![
+        ("scrub_interval_seconds", Figure::Gauge(shared.config.scrub_interval.as_secs_f64())),
+        ("scrub_progress", Figure::Gauge((scrubber.progress.get() * 1e4).round() / 1e4)),
+        ("scrub_passes", Counter(scrubber.passes.get())),
+        ("scrub_last_pass_time", gauge(scrubber.last_pass_ended_s.get())),
+        ("scrub_bytes", Counter(totals.bytes)),
+        ("scrub_damaged_pages", Counter(totals.damaged_pages)),
+        ("scrub_hidden_pages", Counter(totals.hidden_pages)),
+        ("scrub_rewritten_segments", Counter(totals.rewritten_segments)),
+        ("scrub_rewritten_superblocks", Counter(totals.rewritten_superblocks)),
+        ("scrub_repaired_values", Counter(totals.repaired_values)),
+        ("scrub_lost_values", gauge(scrubber.lost_values.get())),
+        ("scrub_last_damaged_key", text(scrubber.last_damaged_key.borrow())),
+    ]
+}
+
 fn cpu() -> Figures {
     let Ok(usage) = getrusage(UsageWho::RUSAGE_SELF) else { return Vec::new() };
     let seconds =
@@ -192,6 +212,7 @@ pub(super) fn sections(shared: &Shared) -> Vec<Section> {
         Section::new("CPU", cpu()),
         Section::new("Cluster", cluster),
         Section::new("Flash", flash),
+        Section::new("Scrub", scrub(shared)),
         Section::new("Transactions", transactions),
     ]
 }

@@ -15,6 +15,7 @@
 //! | `events`, `notifications`, `expiry_watch` | Keyspace notifications |
 //! | `tracking` | Invalidations for clients that cache |
 //! | `notices`, `background` | What the nodes of a cluster tell each other, and the work that no client asks for |
+//! | `maintenance`, `scrubber` | Growing the image, and looking for damage in it |
 //! | `settings`, `config` | CONFIG |
 //! | `statistics`, `slow_log`, `monitors`, `info`, `metrics` | What an operator sees |
 //! | `control`, `queries`, `handshake`, `client_commands`, `introspection` | The commands on no keys |
@@ -44,6 +45,7 @@ mod info;
 mod interactive;
 mod introspection;
 mod key_counts;
+mod maintenance;
 mod metrics;
 mod monitors;
 mod multi;
@@ -56,6 +58,7 @@ mod pubsub;
 mod queries;
 mod script_batches;
 mod scripts;
+mod scrubber;
 mod session;
 mod settings;
 mod shared;

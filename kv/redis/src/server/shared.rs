@@ -21,6 +21,7 @@ use super::hot_keys::HotKeys;
 use super::key_counts::KeyCounts;
 use super::monitors::Monitors;
 use super::scripts::Scripts;
+use super::scrubber::Scrubber;
 use super::settings::Settings;
 use super::slow_log::SlowLog;
 use super::statistics::Statistics;
@@ -39,6 +40,8 @@ pub struct Config {
     pub transaction_timeout: Duration,
     /// How many connections to serve at once.
     pub max_clients: usize,
+    /// How long a pass of the scrubber takes. Zero turns it off.
+    pub scrub_interval: Duration,
     /// How the image was opened, for `CONFIG GET`.
     pub image: ImageSettings,
     /// The image's FTL.
@@ -63,6 +66,7 @@ pub(super) struct Shared {
     pub(super) expiry_watch: ExpiryWatch,
     pub(super) tracking: Tracking,
     pub(super) scripts: Scripts,
+    pub(super) scrubber: Scrubber,
     pub(super) statistics: Statistics,
     pub(super) key_counts: Rc<KeyCounts>,
     pub(super) slow_log: SlowLog,
@@ -80,6 +84,7 @@ impl Shared {
             settings: settings.into(),
             address,
             hot_keys: HotKeys::new(store.clone()),
+            scrubber: Scrubber::new(store.clone()),
             store,
             stop,
             state: State::default(),

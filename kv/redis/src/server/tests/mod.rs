@@ -58,6 +58,7 @@ impl Machine {
             metrics_auth: false,
             transaction_timeout: 30 * SECOND,
             max_clients: 10_000,
+            scrub_interval: Duration::ZERO,
             image: ImageSettings::default(),
             ftl: self.kind,
             device: DeviceKind::Emu,
