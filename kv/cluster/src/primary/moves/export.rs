@@ -294,7 +294,7 @@ impl Primary {
             let leased_until = self.validator_leases.borrow().until();
             after = after.max(latest_use).max(leased_until).max(export.imported_at);
             let aim = after.max((after + lead).min(self.router.wall() + MAX_SKEW / 2));
-            if self.is_ahead(aim.next()) {
+            if self.is_ahead(self.earliest_own_time(aim)) {
                 handle.sleep(HEARTBEAT / 10).await;
                 continue;
             }

@@ -45,16 +45,22 @@ impl Primary {
         self.validator.borrow().prepared(KeyHash::of(HOLDING_KEY)).is_some()
     }
 
+    /// The earliest time after `after` that a transaction of its own can have.
+    fn earliest_own_time(&self, after: Timestamp) -> Timestamp {
+        let taken = self.floor.max(self.replica.table().stable()).max(self.moves.last_time.get());
+        self.router.wall().max(after.max(taken).next())
+    }
+
     /// A name for a transaction of its own, with a time after `after` that its lease will cover.
     async fn own_id(&self, after: Timestamp) -> Version {
-        while self.is_ahead(after.next()) && !self.is_deposed() {
+        while self.is_ahead(self.earliest_own_time(after)) && !self.is_deposed() {
             self.router.handle.sleep(HEARTBEAT / 10).await;
         }
         self.own_id_now(after)
     }
 
     fn own_id_now(&self, after: Timestamp) -> Version {
-        let time = self.router.wall().max(after.max(self.floor).max(self.moves.last_time.get()).next());
+        let time = self.earliest_own_time(after);
         self.moves.last_time.set(time);
         // The highest id is left for repairs.
         Version::new(time, ClientId(self.router.random() as u32 >> 1))
