@@ -94,6 +94,8 @@ pub async fn recover(router: &Router, directory: &dyn Directory) -> Result<Recov
             }
         }
         let answered = gather(router, &mut map).await?;
+        // The latest plan and the latest shards may have come from different maps.
+        map.fit_shards_to_plan();
         // A spare that is only down lists itself again when it returns.
         let members: BTreeSet<_> = map.members().collect();
         map.nodes.retain(|node, _| members.contains(node));

@@ -97,6 +97,7 @@ impl Reshaper {
         };
         let outcome = world.handle.timeout(PATIENCE, wait).await;
         self.stop();
+        tracing::debug!("the last map: {}", world.network.etcd.map().encode().escape_ascii());
         outcome.ok_or(Violation::ReshardStuck)
     }
 }

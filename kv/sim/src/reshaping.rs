@@ -2,11 +2,12 @@
 #![allow(clippy::unwrap_used)]
 
 use std::collections::BTreeSet;
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::{join, join_all};
+use futures_util::future::{join, join_all, select};
 use semel_cluster::reshape::{Reshard, reshard};
 use semel_cluster::timing::PATIENCE;
 use semel_ftl::{FtlKind, Timestamp};
@@ -115,6 +116,36 @@ fn a_reshard_onto_a_shard_without_room_says_so_and_can_be_taken_back() -> Result
         )?;
         reshard(&stage.router, Reshard::to(2), |_| {}).await?;
         require(Transaction::new(store).count().await? == keys as u64, "keys were lost")
+    })
+}
+
+#[test]
+fn keys_that_moved_under_a_plan_that_everyone_has_lost_are_still_found() -> Result<()> {
+    Stage::run(Some(&small_flash(FtlKind::Mftl)), async |stage| {
+        let world = &stage.world;
+        fill(&stage.client(0), 50, 10).await?;
+        let snapshot = world.network.etcd.writes();
+        let has_moved = async {
+            while world.network.etcd.map().routes().moves().is_empty() {
+                world.handle.sleep(Duration::from_millis(1)).await;
+            }
+        };
+        select(pin!(reshard(&stage.router, Reshard::to(1), |_| {})), pin!(has_moved)).await;
+        for host in &world.hosts {
+            world.crash_node(host, true);
+        }
+        world.network.etcd.restore(snapshot);
+        world.start_operator();
+        for host in &world.hosts {
+            world.start_node(host);
+        }
+        world.handle.sleep(5 * PATIENCE).await;
+        let map = world.network.etcd.map();
+        require(
+            !map.routes().moves().is_empty() && map.routes().surplus(map.shard_count()) == 0,
+            "it is lopsided",
+        )?;
+        require(Transaction::new(stage.client(0)).count().await? == 50, "keys were lost")
     })
 }
 

@@ -232,6 +232,13 @@ fn a_reshard_moves_only_what_it_must_and_keeps_the_past() {
     };
     let before = histories(&mut client);
 
+    // Each sees a lock taken and released, of which a move carries no trace.
+    let mut watchers: Vec<_> = (0..12).map(|_| rig.node(1).client()).collect();
+    for (lock, watcher) in watchers.iter_mut().enumerate() {
+        watcher.expect(&format!("WATCH lock:{lock} -> OK"));
+        client.expect(&format!("SET lock:{lock} 1 -> OK; DEL lock:{lock} -> 1"));
+    }
+
     let map = rig.stored_map();
     rig.folder.refuses(&rig.cluster_command("reshard --shards 2"), "need 3 spare nodes, and 2 are running");
     rig.folder.refuses(&rig.cluster_command("reshard --shards 1 --rate 1"), "at least 1 KiB");
@@ -242,6 +249,10 @@ fn a_reshard_moves_only_what_it_must_and_keeps_the_past() {
     assert!(output.status.success() && String::from_utf8_lossy(&output.stderr).contains("keys handed over"));
     assert!((440.0..560.0).contains(&rig.total("keys_moved")));
     assert_eq!(histories(&mut client), before);
+    for watcher in &mut watchers {
+        watcher.expect("MULTI -> OK; SET taken 1 -> QUEUED");
+        assert!(!watcher.ask("EXEC").contains("OK"));
+    }
     client.expect(&format!(
         "DBSIZE -> 1001; PERSIST lasting -> 1; SEMEL.BEGIN READONLY AT {then} -> OK; DBSIZE -> 1000"
     ));
@@ -328,4 +339,21 @@ fn a_replica_that_missed_one_write_in_a_hundred_copies_little_and_keeps_its_hist
         "EXISTS doomed -> 0; GET filler:100 -> {}; GET filler:101 -> {value}",
         value.to_uppercase()
     ));
+}
+
+#[test]
+#[ignore = "needs etcd; tests/run runs it"]
+fn a_key_that_has_moved_announces_its_expiry() {
+    const KEYS: usize = 12;
+    let rig = Rig::new(2, 6, "--retain 10m");
+    let mut listener = rig.node(0).client();
+    listener.expect("CONFIG SET notify-keyspace-events Ex -> OK");
+    listener.ask("SUBSCRIBE __keyevent@0__:expired");
+    let mut client = rig.node(0).client();
+    for key in 0..KEYS {
+        client.expect(&format!("SET brief:{key} 1 EX 5 -> OK"));
+    }
+    rig.folder.run(&rig.cluster_command("reshard --shards 1"));
+    let expired: BTreeSet<_> = (0..KEYS).map(|_| listener.receive().unwrap().text()).collect();
+    assert_eq!(expired.len(), KEYS);
 }

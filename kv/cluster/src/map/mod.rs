@@ -26,6 +26,7 @@ use serde::{Deserialize, Serialize};
 
 pub use node::{Addresses, NodeId};
 pub(crate) use node::{Listing, PROTOCOL_VERSION, Profile};
+pub(crate) use plan::DEFAULT_BYTES_PER_SEC;
 pub use plan::Plan;
 use plan::Resharding;
 pub use shard::Shard;

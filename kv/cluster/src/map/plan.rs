@@ -3,6 +3,8 @@
 use semel_replication::Routes;
 use serde::{Deserialize, Serialize};
 
+pub(crate) const DEFAULT_BYTES_PER_SEC: u64 = 64 << 20;
+
 /// What the operator last asked for. Plans are ordered by their serial numbers first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Plan {

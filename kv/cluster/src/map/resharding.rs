@@ -3,7 +3,7 @@
 use semel_ftl::Timestamp;
 use semel_replication::{Routes, ShardId};
 
-use super::plan::{Plan, Resharding};
+use super::plan::{DEFAULT_BYTES_PER_SEC, Plan, Resharding};
 use super::{Map, RESHARDED_MAP_VERSION, Shard};
 
 impl Map {
@@ -36,10 +36,15 @@ impl Map {
             .map_or(routes.moves().is_empty(), |resharding| resharding.routes.knows(routes))
     }
 
+    /// Adds moves. If their plan was lost with etcd before any node had saved it, the shape from before it stands.
     pub(crate) fn publish(&mut self, routes: &Routes) {
-        if let Some(resharding) = &mut self.resharding {
-            resharding.routes = resharding.routes.with(routes.moves());
+        if self.has_published(routes) {
+            return;
         }
+        let former = Plan { serial: 0, shards: self.shards.len(), bytes_per_sec: DEFAULT_BYTES_PER_SEC };
+        let routes = self.routes().with(routes.moves());
+        self.resharding = Some(Resharding { plan: self.plan().unwrap_or(former), routes });
+        self.version = RESHARDED_MAP_VERSION;
     }
 
     /// Whether the plan has no place for a shard.
@@ -51,10 +56,15 @@ impl Map {
     pub(crate) fn set_plan(&mut self, shards: usize, bytes_per_sec: u64) {
         let serial = self.plan().map_or(1, |plan| plan.serial + 1);
         let routes = self.routes();
-        let owners = routes.owners(Timestamp::LATEST);
         self.resharding = Some(Resharding { plan: Plan { serial, shards, bytes_per_sec }, routes });
         self.version = RESHARDED_MAP_VERSION;
         self.shards.resize(self.shards.len().max(shards), Shard::EMPTY);
+        self.fit_shards_to_plan();
+    }
+
+    /// Starts anew each retired shard that the plan has a place for, and retires each new one that it has none for.
+    pub(crate) fn fit_shards_to_plan(&mut self) {
+        let owners = self.routes().owners(Timestamp::LATEST);
         for id in self.shard_ids() {
             let is_surplus = self.is_surplus(id);
             let shard = self.shard_mut(id);

@@ -297,6 +297,7 @@ impl Primary {
                 Box::pin(self.decide(id, committed)).await?;
                 Ok(Response::Done)
             }
+            ToPrimary::Inquire(_) | ToPrimary::Resolved if self.is_retiring() => Ok(Response::Busy),
             ToPrimary::Inquire(id) => Box::pin(self.inquire(id)).await,
             ToPrimary::Resolved if self.serving.get() => Ok(Response::Time(self.resolved())),
             ToPrimary::Resolved => Ok(Response::Busy),

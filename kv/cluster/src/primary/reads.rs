@@ -95,6 +95,10 @@ impl Primary {
             };
             found = Found::new(lookup, at);
         }
+        // A move carries no deletes, and whoever watches the key must not take it for untouched.
+        if found.value.is_none() {
+            found.written = found.written.max(since);
+        }
         if until > at {
             found.fresh_until = self.held_until(&key, hash, at, until).await?;
         }

@@ -92,7 +92,8 @@ impl Primary {
         let node = follower.node;
         // A node that has been wiped again has another name.
         let add = |map: &mut Map| {
-            if map.nodes.contains_key(&node) && map.shard_of(node).is_none() && !map.is_leaving(node) {
+            let is_spare = map.spares().any(|(spare, _)| spare == node);
+            if is_spare && map.protocol_of(node) >= map.protocol() {
                 map.shard_mut(self.shard).add_member(node);
             }
         };

@@ -18,10 +18,19 @@ async fn check_replaceable(router: &Router, map: &Map, node: NodeId, listen: Soc
     let Some(shard) = map.shard_of(node).filter(|_| !map.is_leaving(node)) else { return Ok(()) };
     let staying =
         map.shard(shard).members.iter().filter(|&&member| member != node && !map.is_leaving(member));
-    if staying.count() < map.replicas && running_spares(router, map).await == 0 {
+    let needs_spare = staying.count() < map.replicas && !map.shard(shard).is_new();
+    if needs_spare && running_spares(router, map).await == 0 {
         return Err(ReshapeError::NoSpare { node: listen, shard: shard.0 }.into());
     }
     Ok(())
+}
+
+/// Marks a node as leaving. A new shard has no primary to drop it, and no data to keep it for.
+fn let_go(map: &mut Map, node: NodeId) {
+    map.mark_leaving(node);
+    if let Some(shard) = map.shard_of(node).filter(|&shard| map.shard(shard).is_new()) {
+        map.shard_mut(shard).remove_member(node);
+    }
 }
 
 /// Removes the node that serves Redis clients at `listen`, and returns once no shard needs it.
@@ -35,22 +44,27 @@ pub async fn remove(router: &Router, listen: SocketAddr) -> Result<()> {
     let mark = |map: &mut Map| {
         leaving = names_at(map, listen);
         for &node in &leaving {
-            map.mark_leaving(node);
+            let_go(map, node);
         }
         !leaving.is_empty()
     };
     if !router.update(mark).await? {
         return Err(ReshapeError::NoSuchNode { node: listen }.into());
     }
+    let is_struck_off = |map: &Map| leaving.iter().all(|node| !map.nodes.contains_key(node));
     let strike_off = |map: &mut Map| {
-        let is_done = leaving.iter().all(|&node| map.is_removed(node));
+        let before = map.clone();
         for &node in &leaving {
-            map.unlist(node);
+            // A spare of protocol version 1 drops the mark when it writes the map.
+            map.mark_leaving(node);
+            if map.is_removed(node) {
+                map.unlist(node);
+            }
         }
-        is_done
+        *map != before
     };
     // The nodes carry on while etcd is away, and so does this.
-    while router.update(strike_off).await != Ok(true) {
+    while router.update(strike_off).await.is_err() || !is_struck_off(&router.map()) {
         if let Some(problem) = router.problem() {
             return Err(problem.into());
         }

@@ -7,12 +7,11 @@ use semel_replication::{ALL_HASHES, MAX_SHARDS, ShardId};
 use semel_store::Result;
 
 use super::{ReshapeError, check_upgraded, running_spares};
-use crate::map::Map;
+use crate::map::{DEFAULT_BYTES_PER_SEC, Map};
 use crate::protocol::{Response, ShardProgress, ToPrimary};
 use crate::router::Router;
 use crate::timing::{HEARTBEAT, RESEND};
 
-const DEFAULT_BYTES_PER_SEC: u64 = 64 << 20;
 const LEAST_BYTES_PER_SEC: u64 = 1 << 10;
 /// An emptied shard keeps its nodes for as long as it keeps history. That is waited for only if it is this short.
 const RETIREMENT_WAIT: Duration = Duration::from_secs(90);

@@ -138,9 +138,11 @@ async fn announce_due(shared: &Rc<Shared>) -> Result<()> {
                 return Err(error);
             }
         };
+        // A move between shards writes a key again, with the same expiry time.
+        let is_same = found.written <= version.written || found.expires == Some(version.expires);
         // Whatever has replaced it after its time does not undo the expiry.
-        let was_replaced_in_time = found.written > version.written && found.written < version.expires;
-        if found.value.is_some() && found.written <= version.written {
+        let was_replaced_in_time = !is_same && found.written < version.expires;
+        if found.value.is_some() && is_same {
             // The clock of its shard is behind this one.
             shared.expiry_watch.watch(&key, version);
             return Ok(());

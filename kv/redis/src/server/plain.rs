@@ -16,13 +16,9 @@ use super::session::Session;
 use crate::commands::{Args, is};
 use crate::resp::{Reply, Request};
 
-fn string_of(found: Found) -> Result<Option<Bytes>> {
-    found.into_item()?.map(|item| item.value.into_string()).transpose()
-}
-
 fn answer_get(found: Result<Found>) -> Answer {
     let ticket = found.as_ref().map_or(Ticket::default(), |found| found.ticket);
-    Answer::new(found.and_then(string_of), ticket)
+    Answer::new(found.and_then(Found::into_string), ticket)
 }
 
 /// Whether a read shows a write or an expiry from after `start`.

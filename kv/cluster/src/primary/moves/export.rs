@@ -188,19 +188,23 @@ impl Primary {
         }
     }
 
-    /// Reads keys into the batch, and sends that whenever it is full.
-    async fn copy(&self, export: &mut Export, keys: &[Bytes], is_paced: bool) -> Result<()> {
+    /// Reads keys into the batch, and sends that whenever it is full. Returns their weight.
+    async fn copy(&self, export: &mut Export, keys: &[Bytes], is_paced: bool) -> Result<usize> {
+        let step_bytes = if is_paced { export.step_bytes() } else { STEP_BYTES };
+        let mut total = 0;
         for window in keys.chunks(WINDOW) {
             for (write, at) in try_join_all(window.iter().map(|key| self.latest_state(key.clone()))).await? {
-                export.batch_bytes += weight(std::slice::from_ref(&write));
+                let bytes = weight(std::slice::from_ref(&write));
+                total += bytes;
+                export.batch_bytes += bytes;
                 export.batch.push(write);
                 export.read_until = export.read_until.max(at);
-                if export.batch_bytes >= export.step_bytes() {
+                if export.batch_bytes >= step_bytes {
                     self.send_batch(export, is_paced).await?;
                 }
             }
         }
-        Ok(())
+        Ok(total)
     }
 
     async fn send_batch(&self, export: &mut Export, is_paced: bool) -> Result<()> {
@@ -222,8 +226,11 @@ impl Primary {
             }
             export.last_sent_at = handle.now();
             // The destination must hear something even during a long pause.
-            handle.sleep_until(next_due.min(handle.now() + DEADLINE / 4)).await;
-            if handle.now() >= next_due {
+            let wake_at = next_due.min(handle.now() + DEADLINE / 4);
+            if wake_at > handle.now() {
+                self.wait(wake_at - handle.now(), || self.is_crowded()).await;
+            }
+            if handle.now() >= next_due || self.is_crowded() || self.is_deposed() {
                 break;
             }
         }
@@ -234,10 +241,32 @@ impl Primary {
     }
 
     /// Copies a step's worth of the changed keys. The batch is empty before and after, so it has no key twice.
-    async fn copy_changes(&self, export: &mut Export, is_paced: bool) -> Result<()> {
+    async fn copy_changes(&self, export: &mut Export) -> Result<()> {
         let keys = self.changes().take(STEP_BYTES);
-        self.copy(export, &keys, is_paced).await?;
-        self.send_batch(export, is_paced).await
+        self.copy(export, &keys, false).await?;
+        self.send_batch(export, false).await
+    }
+
+    fn is_crowded(&self) -> bool {
+        self.changes().bytes() > MOST_CHANGED_BYTES / 2
+    }
+
+    /// Copies up to about `bytes` of the changes, if they are close to holding writers up.
+    async fn relieve_changes(&self, export: &mut Export, bytes: usize) -> Result<()> {
+        for _ in 0..bytes.div_ceil(STEP_BYTES) {
+            if !self.is_crowded() {
+                break;
+            }
+            self.send_batch(export, false).await?;
+            self.copy_changes(export).await?;
+        }
+        Ok(())
+    }
+
+    /// Copies a few keys for the first time. While changes pile up, the pace is dropped, and they get as much again.
+    async fn copy_window(&self, export: &mut Export, keys: &[Bytes]) -> Result<()> {
+        let bytes = self.copy(export, keys, true).await?;
+        self.relieve_changes(export, bytes).await
     }
 
     async fn copy_all(&self, export: &mut Export) -> Result<()> {
@@ -247,17 +276,16 @@ impl Primary {
             let present = page.keys.into_iter().filter(|listed| listed.present).map(|listed| listed.key);
             let keys: Vec<_> = present.filter(|key| self.changes().is_moving(key)).collect();
             export.keys += keys.len() as u64;
-            self.copy(export, &keys, true).await?;
+            for window in keys.chunks(WINDOW) {
+                self.copy_window(export, window).await?;
+            }
             cursor = page.cursor;
-            let is_crowded = || self.changes().bytes() > MOST_CHANGED_BYTES / 2;
-            if cursor == 0 || is_crowded() || self.router.handle.now() - export.last_sent_at > DEADLINE / 4 {
+            self.relieve_changes(export, STEP_BYTES).await?;
+            if cursor == 0 || self.router.handle.now() - export.last_sent_at > DEADLINE / 4 {
                 self.send_batch(export, true).await?;
             }
             if cursor == 0 {
                 return Ok(());
-            }
-            if is_crowded() {
-                self.copy_changes(export, false).await?;
             }
             semel_runtime::yield_now().await;
         }
@@ -267,7 +295,7 @@ impl Primary {
     async fn copy_most_changes(&self, export: &mut Export) -> Result<()> {
         loop {
             let is_nearly_done = self.changes().tighten(STEP_BYTES);
-            self.copy_changes(export, false).await?;
+            self.copy_changes(export).await?;
             if !is_nearly_done {
                 continue;
             }
@@ -287,7 +315,7 @@ impl Primary {
         let mut lead = Duration::ZERO;
         while handle.now() < until {
             if self.changes().bytes() > 0 {
-                self.copy_changes(export, false).await?;
+                self.copy_changes(export).await?;
                 continue;
             }
             let latest_use = self.validator.borrow().latest_use_of_any().max(self.replica.table().stable());
@@ -309,7 +337,7 @@ impl Primary {
                 Response::Failed(error) => return Err(error),
                 _ => handle.sleep(HEARTBEAT / 5).await,
             }
-            lead = (2 * lead).max(Duration::from_millis(1));
+            lead = (2 * lead).clamp(Duration::from_millis(1), MAX_SKEW);
         }
         Ok(false)
     }

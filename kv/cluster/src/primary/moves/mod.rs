@@ -106,10 +106,10 @@ impl Primary {
 
     /// Does the next thing that the plan asks of this shard. False if there is nothing to do at once.
     async fn take_next_step(&self) -> Result<bool> {
-        let map = self.router.map();
-        let Some(plan) = map.plan() else { return Ok(false) };
         self.expire_import();
         self.publish_moves().await;
+        let map = self.router.map();
+        let Some(plan) = map.plan() else { return Ok(false) };
         if !self.is_idle() {
             return Ok(false);
         }
@@ -121,7 +121,7 @@ impl Primary {
         }
         // A shard that is going away need not tidy up first.
         if holding.has_strays && !is_surplus {
-            return self.in_role(Role::Tidying, self.sweep(plan)).await.map(|()| true);
+            return self.in_role(Role::Sweeping, self.sweep(plan)).await.map(|()| true);
         }
         self.export_next(plan).await
     }

@@ -28,8 +28,10 @@ pub(super) enum Role {
     Idle,
     Source(Changes),
     Destination(Import),
-    /// It is deleting strays, or retiring.
-    Tidying,
+    /// It is deleting strays.
+    Sweeping,
+    /// It has asked etcd to retire the shard, and does not know the answer.
+    Retiring,
 }
 
 /// A destination had no room for what a plan gives it.

@@ -64,6 +64,11 @@ impl Primary {
         !is_open && self.replica.ftl.watermark() >= last_move
     }
 
+    /// Whether the shard may have retired. Another may then have its number, and this one must not speak for that.
+    pub(in crate::primary) fn is_retiring(&self) -> bool {
+        matches!(*self.moves.role.borrow(), Role::Retiring)
+    }
+
     /// Lets the members go, to be spares.
     pub(super) async fn retire_if_done(&self) {
         if !self.is_needless() {
@@ -81,7 +86,7 @@ impl Primary {
                 self.router.handle.sleep(RESEND).await;
             }
         };
-        self.in_role(Role::Tidying, until_answered).await;
+        self.in_role(Role::Retiring, until_answered).await;
         if self.router.map().shard(self.shard).epoch != self.epoch {
             tracing::info!("this node's part in shard {} is over", self.shard.0);
             self.step_down();
