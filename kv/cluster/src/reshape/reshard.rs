@@ -1,5 +1,6 @@
 //! Asking for a number of shards, and waiting until the primaries have moved the keys.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -42,7 +43,7 @@ impl Reshard {
 pub struct ReshardProgress {
     /// An estimate of how much has been moved of what was left when the call began, from 0 to 1.
     pub fraction: f64,
-    /// The keys that have changed hands since then, by the count of the primaries that are running.
+    /// The keys that have changed hands since then. Some may go uncounted at a failover.
     pub keys_moved: u64,
     /// The shards that have no primary that answers.
     pub waiting_for: Vec<u16>,
@@ -102,6 +103,8 @@ struct Survey {
     is_settled: bool,
     /// The share of all hashes that is yet to be copied.
     left: f64,
+    /// What each primary has given away since it started.
+    keys_moved: Vec<(ShardId, u64)>,
     history_left: Duration,
 }
 
@@ -112,17 +115,17 @@ async fn survey(router: &Router, map: &Map) -> Result<Survey> {
     let is_settled = surplus == 0 && map.has_published(&routes);
     let mut survey = Survey { is_settled, left: surplus as f64 / ALL_HASHES as f64, ..Survey::default() };
     for (shard, answer) in answers {
-        let Some(answer) = answer.filter(|answer| answer.plan == map.plan()) else {
+        let Some(answer) = answer else {
             survey.is_settled = false;
             survey.progress.waiting_for.push(shard.0);
             continue;
         };
-        if let Some(to) = answer.blocked_by {
+        if let Some(to) = answer.blocked_by.filter(|_| answer.plan == map.plan()) {
             return Err(ReshapeError::NoRoom { from: shard.0, to: to.0 }.into());
         }
-        survey.is_settled &= !answer.is_busy;
+        survey.is_settled &= !answer.is_busy && answer.plan == map.plan();
         survey.left -= answer.copied_share;
-        survey.progress.keys_moved += answer.keys_moved;
+        survey.keys_moved.push((shard, answer.keys_moved));
         if map.is_surplus(shard) && routes.width_of(shard) == 0 {
             survey.progress.retiring.push(shard.0);
             survey.history_left = survey.history_left.max(answer.history_left);
@@ -140,7 +143,8 @@ pub async fn reshard(
     set_plan(router, reshard).await?;
     let handle = &router.handle;
     let at_first = router.routes().surplus(reshard.shards) as f64 / ALL_HASHES as f64;
-    let mut moved_before = None;
+    let mut last_counts = BTreeMap::new();
+    let mut total_keys = 0;
     let mut settled_at = None;
     loop {
         // The nodes carry on while etcd is away, and so does this.
@@ -151,9 +155,12 @@ pub async fn reshard(
         if map.shard_count() != reshard.shards {
             return Err(ReshapeError::Superseded { shards: map.shard_count() }.into());
         }
-        let Survey { mut progress, is_settled, left, history_left } = survey(router, &map).await?;
-        let before = *moved_before.get_or_insert(progress.keys_moved);
-        progress.keys_moved = progress.keys_moved.saturating_sub(before);
+        let Survey { mut progress, is_settled, left, keys_moved, history_left } =
+            survey(router, &map).await?;
+        for (shard, count) in keys_moved {
+            total_keys += count.saturating_sub(last_counts.insert(shard, count).unwrap_or(count));
+        }
+        progress.keys_moved = total_keys;
         progress.fraction = if at_first > 0.0 { (1.0 - left / at_first).clamp(0.0, 1.0) } else { 1.0 };
         report(&progress);
         if is_settled {

@@ -3,9 +3,10 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use semel_ftl::Timestamp;
 use semel_runtime::{Task, yield_now};
-use semel_store::{Result, Transaction};
+use semel_store::{Result, Store, Transaction, Want};
 
 use super::blocking::{serve, serve_soon};
 use super::events::Class;
@@ -123,6 +124,12 @@ async fn fill_watch(shared: &Shared, from: Timestamp) -> Result<()> {
     Ok(())
 }
 
+/// Whether a key still had the expiry time `expires` just before then. A cluster does not tell that of an absent key.
+async fn lasted_until(store: &dyn Store, key: &Bytes, expires: Timestamp) -> bool {
+    let found = store.read(key, expires.previous(), Want::Presence).await;
+    found.is_ok_and(|found| found.value.is_some() && found.expires == Some(expires))
+}
+
 async fn announce_due(shared: &Rc<Shared>) -> Result<()> {
     let store = &shared.store;
     let now = store.now();
@@ -141,7 +148,9 @@ async fn announce_due(shared: &Rc<Shared>) -> Result<()> {
         // A move between shards writes a key again, with the same expiry time.
         let is_same = found.written <= version.written || found.expires == Some(version.expires);
         // Whatever has replaced it after its time does not undo the expiry.
-        let was_replaced_in_time = !is_same && found.written < version.expires;
+        let was_replaced_in_time = !is_same
+            && found.written < version.expires
+            && !lasted_until(&**store, &key, version.expires).await;
         if found.value.is_some() && is_same {
             // The clock of its shard is behind this one.
             shared.expiry_watch.watch(&key, version);
