@@ -50,6 +50,7 @@ pub mod validators;
 
 pub use cluster::{Cluster, Connected, connect, join, listen_for_peers, with_conditions};
 pub use conditions::Conditions;
+pub use map::Replication;
 pub use planted_bug::PlantedBug;
 pub use recovery::Recovery;
 pub use reshape::{Reshard, ReshardProgress};

@@ -16,4 +16,10 @@ pub enum PlantedBug {
     TrustEtcd,
     /// A shard serves a key that it has given away to a client whose route is stale.
     StaleRoute,
+    /// A copy of a key is read though it has been invalidated.
+    ReadInvalid,
+    /// A copy of a key is read though its node's lease has run out.
+    ReadWithoutLease,
+    /// A write does not invalidate one of the copies.
+    SkipInvalidation,
 }

@@ -32,7 +32,7 @@ use semel_replication::{Routes, ShardId};
 use semel_runtime::{Handle, Instant};
 use semel_store::keys::placement;
 use semel_store::limits::{MAX_SKEW, in_the_future};
-use semel_store::{Admin, Counters, Durability, Error, Pending, Result, Scope, Timekeeper};
+use semel_store::{Admin, Counters, Durability, Error, Pending, Result, Scope, Store, Timekeeper};
 use semel_txn::{Clock, Watermark};
 use tokio::sync::Mutex;
 
@@ -72,6 +72,10 @@ pub struct Client {
     latches: RefCell<Vec<Arc<Mutex<()>>>>,
     unresponsive: Cell<Option<Unresponsive>>,
     counters: Counters,
+    /// Reads that this process answered with no message, and those that it sent to another.
+    pub reads_local: Cell<u64>,
+    /// See `reads_local`.
+    pub reads_forwarded: Cell<u64>,
     /// Read-only transactions that had to be validated at the servers.
     pub remote_validations: Cell<u64>,
     /// The node that runs in this process.
@@ -113,12 +117,19 @@ impl Client {
             latches: RefCell::default(),
             unresponsive: Cell::new(None),
             counters: Counters::default(),
+            reads_local: Cell::new(0),
+            reads_forwarded: Cell::new(0),
             remote_validations: Cell::new(0),
             node: RefCell::default(),
             validator: RefCell::default(),
         });
         router.handle.spawn(renew_holds(Rc::downgrade(&client), router.clone())).detach();
         client
+    }
+
+    /// The cluster as a store, by whichever replication it has.
+    pub fn into_store(self: Rc<Self>) -> Rc<dyn Store> {
+        self
     }
 
     /// Tells it of the node that runs in its process.
@@ -273,6 +284,8 @@ impl Admin for Client {
 
     fn figures(&self) -> Vec<(&'static str, u64)> {
         let mut figures = self.node.borrow().as_ref().map(|node| node.figures()).unwrap_or_default();
+        figures.push(("reads_local", self.reads_local.get()));
+        figures.push(("reads_forwarded", self.reads_forwarded.get()));
         figures.push(("lease_cache_hits", self.cache_hits()));
         figures.push(("lease_cache_misses", self.cache().map_or(0, |cache| cache.misses)));
         figures.push(("lease_cache_bytes", self.cache().map_or(0, |cache| cache.bytes() as u64)));

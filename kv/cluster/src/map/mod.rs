@@ -7,11 +7,13 @@
 //! |---|---|
 //! | `shard` | One shard's epoch and members |
 //! | `node`, `membership` | The nodes, their zones and their versions |
+//! | `replication` | The choice of protocol |
 //! | `plan`, `resharding` | The number of shards asked for, and the routes |
 
 mod membership;
 mod node;
 mod plan;
+mod replication;
 mod resharding;
 mod shard;
 
@@ -29,11 +31,12 @@ pub(crate) use node::{Listing, PROTOCOL_VERSION, Profile};
 pub(crate) use plan::DEFAULT_BYTES_PER_SEC;
 pub use plan::Plan;
 use plan::Resharding;
+pub use replication::Replication;
 pub use shard::Shard;
 
-/// A map keeps this version, which every release reads, until its first reshard.
+/// A map keeps this version, which every release reads, until it has something that 0.1 would misread.
 const FIRST_MAP_VERSION: u32 = 1;
-const RESHARDED_MAP_VERSION: u32 = 2;
+const LATEST_MAP_VERSION: u32 = 2;
 pub(crate) const MAX_REPLICAS: usize = 9;
 
 /// Why a map cannot be made or used.
@@ -47,7 +50,7 @@ pub enum MapError {
     #[error("what is stored is not a cluster map that this build reads")]
     Unreadable,
     #[error(
-        "the cluster map has version {version}, and this build reads up to {RESHARDED_MAP_VERSION}; upgrade Semel"
+        "the cluster map has version {version}, and this build reads up to {LATEST_MAP_VERSION}; upgrade Semel"
     )]
     Version { version: u32 },
     #[error(
@@ -98,6 +101,9 @@ pub struct Map {
     pub(crate) cluster: u64,
     /// How many replicas each shard should have.
     pub replicas: usize,
+    /// How they are kept alike.
+    #[serde(default, skip_serializing_if = "Replication::is_default")]
+    pub replication: Replication,
     /// By id. A retired shard keeps its place.
     pub shards: Vec<Shard>,
     /// Every node that has joined. One that is no shard's member is a spare.
@@ -132,8 +138,15 @@ impl Map {
         Ok(map)
     }
 
+    /// The same with another kind of replication.
+    #[must_use]
+    pub fn with_replication(self, replication: Replication) -> Self {
+        let version = if replication.is_default() { self.version } else { LATEST_MAP_VERSION };
+        Self { version, replication, ..self }
+    }
+
     fn check(&self) -> Result<(), MapError> {
-        if !(FIRST_MAP_VERSION..=RESHARDED_MAP_VERSION).contains(&self.version) {
+        if !(FIRST_MAP_VERSION..=LATEST_MAP_VERSION).contains(&self.version) {
             return Err(MapError::Version { version: self.version });
         }
         let has_valid_shards = (1..=MAX_SHARDS).contains(&self.shards.len())

@@ -4,7 +4,7 @@ use semel_ftl::Timestamp;
 use semel_replication::{Routes, ShardId};
 
 use super::plan::{DEFAULT_BYTES_PER_SEC, Plan, Resharding};
-use super::{Map, RESHARDED_MAP_VERSION, Shard};
+use super::{Map, LATEST_MAP_VERSION, Shard};
 
 impl Map {
     pub(crate) fn plan(&self) -> Option<Plan> {
@@ -44,7 +44,7 @@ impl Map {
         let former = Plan { serial: 0, shards: self.shards.len(), bytes_per_sec: DEFAULT_BYTES_PER_SEC };
         let routes = self.routes().with(routes.moves());
         self.resharding = Some(Resharding { plan: self.plan().unwrap_or(former), routes });
-        self.version = RESHARDED_MAP_VERSION;
+        self.version = LATEST_MAP_VERSION;
     }
 
     /// Whether the plan has no place for a shard.
@@ -57,7 +57,7 @@ impl Map {
         let serial = self.plan().map_or(1, |plan| plan.serial + 1);
         let routes = self.routes();
         self.resharding = Some(Resharding { plan: Plan { serial, shards, bytes_per_sec }, routes });
-        self.version = RESHARDED_MAP_VERSION;
+        self.version = LATEST_MAP_VERSION;
         self.shards.resize(self.shards.len().max(shards), Shard::EMPTY);
         self.fit_shards_to_plan();
     }
@@ -80,7 +80,7 @@ impl Map {
         let Some(theirs) = &other.resharding else { return };
         let own = self.resharding.get_or_insert_with(|| theirs.clone());
         own.plan = own.plan.max(theirs.plan);
-        self.version = RESHARDED_MAP_VERSION;
+        self.version = LATEST_MAP_VERSION;
         self.publish(&theirs.routes);
     }
 }
