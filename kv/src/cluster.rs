@@ -9,4 +9,6 @@
 //! # Ok::<_, semel_kv::Error>(())
 //! ```
 
-pub use semel_cluster::{Cluster, ClusterStatus, Recovery, Reshard, ReshardProgress, ShardStatus};
+pub use semel_cluster::{
+    Cluster, ClusterStatus, Recovery, Replication, Reshard, ReshardProgress, ShardStatus,
+};

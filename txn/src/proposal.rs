@@ -29,12 +29,15 @@ pub struct Read {
     pub present: bool,
     /// When that value expires.
     pub expires: Option<Timestamp>,
+    /// Names the value, in a store that orders single keys. This stays within one process.
+    #[serde(skip)]
+    pub tag: u64,
 }
 
 impl Read {
     /// A read at `at` of a value that does not expire, or of none.
     pub fn new(key: Bytes, at: Timestamp, present: bool) -> Self {
-        Self { key, fresh_until: at, written: Timestamp::ZERO, present, expires: None }
+        Self { key, fresh_until: at, written: Timestamp::ZERO, present, expires: None, tag: 0 }
     }
 }
 

@@ -18,7 +18,7 @@ use crate::client::{Behaviour, Client, Policy, Validation};
 use crate::conditions::{Conditions, Delayed};
 use crate::error::ClusterError;
 use crate::etcd::{self, Etcd};
-use crate::map::{Addresses, Directory, Map, MapError};
+use crate::map::{Addresses, Directory, Map, MapError, Replication};
 use crate::node::Node;
 use crate::protocol::{Failure, Network, Request, Service};
 use crate::recovery::{self, Recovery};
@@ -43,6 +43,7 @@ pub struct Cluster {
     validator: Option<SocketAddr>,
     insecure: bool,
     zone: Option<String>,
+    replication: Replication,
     conditions: Conditions,
 }
 
@@ -62,6 +63,7 @@ impl Cluster {
             validator: None,
             insecure: false,
             zone: None,
+            replication: Replication::default(),
             conditions: Conditions::default(),
         }
     }
@@ -119,6 +121,12 @@ impl Cluster {
     #[must_use]
     pub fn insecure(self, insecure: bool) -> Self {
         Self { insecure, ..self }
+    }
+
+    /// How the cluster that [`Cluster::init`] makes is replicated. Everyone else learns that from the map.
+    #[must_use]
+    pub fn replication(self, replication: Replication) -> Self {
+        Self { replication, ..self }
     }
 
     /// The zone of a node that joins: a rack or a site whose nodes may fail together. A shard's replicas are kept in
@@ -200,13 +208,16 @@ impl Cluster {
 
     /// Writes a new cluster's shape to etcd. `replicas` is odd. Doing it again with the same shape is harmless.
     pub fn init(&self, shards: usize, replicas: usize) -> Result<()> {
-        let map = Map::new(rand::random::<u64>() >> 11, shards, replicas)?;
+        let map = Map::new(rand::random::<u64>() >> 11, shards, replicas)?.with_replication(self.replication);
         let etcd = Etcd::new(&self.etcd)?;
         Runtime::real()?.block_on(async {
             if etcd.load().await?.is_none() && etcd.swap(&map).await?.is_some() {
                 return Ok(());
             }
             let old = etcd.load().await?.ok_or_else(|| etcd.at_key(MapError::Missing))?;
+            if old.replication != self.replication {
+                return Err(MapError::OtherReplication.into());
+            }
             if old.shard_count() == shards && old.replicas == replicas {
                 return Ok(());
             }
@@ -330,14 +341,16 @@ pub async fn connect(handle: &Handle, cluster: &Cluster) -> Result<Connected> {
     let Link { router, greeting, .. } = cluster.reach(handle).await?;
     check_access(&router).await?;
     let client = cluster.client(router.clone());
-    let Some(listener) = listener else { return Ok(Connected { store: client, validator: None }) };
+    let Some(listener) = listener else {
+        return Ok(Connected { store: client.into_store(), validator: None });
+    };
     let address = listener.address;
     let host = ValidatorHost::new(router, address);
     handle.spawn(tcp::serve(handle.clone(), listener, greeting, host.clone())).detach();
     host.set_listed(true).await?;
     handle.spawn(host.clone().run()).detach();
     client.validator.replace(Some(host));
-    Ok(Connected { store: client, validator: Some(address) })
+    Ok(Connected { store: client.into_store(), validator: Some(address) })
 }
 
 /// Joins as a node. The store is the whole cluster, as this node's Redis clients see it.
@@ -378,5 +391,5 @@ pub async fn join(
     handle.spawn(tcp::serve(handle.clone(), peers, greeting, service)).detach();
     let client = cluster.client(router);
     client.node.replace(Some(node));
-    Ok((client, image))
+    Ok((client.into_store(), image))
 }

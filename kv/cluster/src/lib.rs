@@ -12,6 +12,7 @@
 //! | [`replica`], `holding` | A node's durable state, and a shard's record of its keys |
 //! | [`node`], `clock` | Membership, fencing and failover, and following the others' time |
 //! | `primary` | Reads, validation, replication, catch-up and repair |
+//! | [`hermes`] | Hermes replication, in which every replica serves |
 //! | [`client`] | The coordinator and its cache |
 //! | [`validators`] | Kairos's sharded validators |
 //! | `bus` | Broadcasts between the nodes' Redis servers |
@@ -33,6 +34,7 @@ mod cluster;
 mod conditions;
 mod error;
 mod etcd;
+pub mod hermes;
 mod holding;
 pub mod map;
 pub mod node;

@@ -19,6 +19,7 @@ use semel_store::{Error, Found, Listing, Want};
 use semel_txn::{Proposal, Refusal};
 use serde::{Deserialize, Serialize};
 
+use crate::hermes::messages::{FromHermes, Membership, Renewal, ToHermes};
 use crate::map::{NodeId, PROTOCOL_VERSION, Plan, Shard};
 
 /// The versions that this build speaks.
@@ -116,6 +117,8 @@ pub enum ToPrimary {
     Receive(u64, MoveStep),
     /// Asks how far the shard has come with the plan.
     Progress,
+    /// Asks for a membership lease.
+    Renew(Renewal),
 }
 
 /// What the source of a move sends to its destination, in this order.
@@ -221,6 +224,8 @@ pub enum Request {
     CheckMap,
     /// What one node's Redis server tells the others, such as published messages.
     Notices(Notices),
+    /// To any replica of a shard that Hermes replicates.
+    Hermes(ShardId, ToHermes),
 }
 
 /// Some of a process's broadcasts, in order.
@@ -337,6 +342,8 @@ pub enum Response {
     Moved(Rc<Routes>),
     Routes(Rc<Routes>),
     Progress(ShardProgress),
+    Membership(Membership),
+    Hermes(FromHermes),
 }
 
 impl ToPrimary {
@@ -347,7 +354,8 @@ impl ToPrimary {
             | Self::Routed(..)
             | Self::HistoryUntil(..)
             | Self::Receive(..)
-            | Self::Progress => 2,
+            | Self::Progress
+            | Self::Renew(_) => 2,
             _ => 1,
         }
     }

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use semel_replication::ShardId;
 use serde::Serialize;
 
-use crate::map::{Map, MapError, NodeId, PROTOCOL_VERSION};
+use crate::map::{Map, MapError, NodeId, PROTOCOL_VERSION, Replication};
 use crate::protocol::{Failure, Request, Response};
 use crate::router::Router;
 use crate::timing::LEASE;
@@ -20,6 +20,8 @@ pub struct ClusterStatus {
     pub ready: bool,
     /// The replicas that each shard should have.
     pub replicas: usize,
+    /// How they are kept alike.
+    pub replication: Replication,
     /// The shards.
     pub shards: Vec<ShardStatus>,
     /// Nodes that hold no shard, or are catching up. One that is down may be among them.
@@ -154,6 +156,7 @@ pub(crate) async fn survey(router: &Router, alarms: Vec<String>) -> ClusterStatu
         zones: map.nodes.keys().filter_map(zone).collect(),
         protocol: map.protocol(),
         replicas: map.replicas,
+        replication: map.replication,
         shards,
         spares: map.spares().map(|(_, addresses)| addresses.listen).collect(),
         validators: map.validators.list.iter().map(|&(_, address)| address).collect(),

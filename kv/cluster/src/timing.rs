@@ -42,3 +42,8 @@ pub(crate) const VALIDATOR_LEASE: Duration = millis(450);
 pub(crate) fn allowance(bytes: usize) -> Duration {
     millis(bytes as u64 >> 13)
 }
+
+/// With Hermes every write waits for a silent replica, so it is dropped after this long.
+pub(crate) const HERMES_PATIENCE: Duration = millis(800);
+/// Hermes's message-loss timeout: an invalidation is sent again, and an invalid key is replayed, after this long.
+pub(crate) const MESSAGE_LOSS: Duration = millis(200);

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
+use semel_cluster::hermes::messages::ToHermes;
 use semel_cluster::map::{Directory, Map};
 use semel_cluster::protocol::{Call, Failure, Network, Request, Response, Service, ToPrimary, ToReplica};
 use semel_runtime::{Handle, Instant};
@@ -79,6 +80,12 @@ fn describe(request: &Request) -> (&'static str, usize) {
             ("replicate", records.iter().map(|record| record.writes.len()).sum())
         }
         Request::Witness { proposal, .. } => ("witness", proposal.reads.len() + proposal.writes.len()),
+        Request::Hermes(_, ToHermes::Batch(batch)) => {
+            let kind = if batch.invalidations.is_empty() { "validate" } else { "invalidate" };
+            (kind, batch.invalidations.len() + batch.validations.len() + batch.acknowledgements.len())
+        }
+        Request::Hermes(_, ToHermes::Read(_)) => ("read", 1),
+        Request::Hermes(_, ToHermes::Write(..)) => ("write", 1),
         Request::Invalidate(_) => ("invalidate", 1),
         _ => ("upkeep", 0),
     }

@@ -268,6 +268,7 @@ impl World {
         }
         if let Some(node) = host.node.take() {
             node.depose();
+            node.stop_hermes();
         }
         if let Some(ssd) = host.ssd().filter(|_| power_cut) {
             ssd.emulator.cut_power();

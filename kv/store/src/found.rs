@@ -34,6 +34,9 @@ pub struct Found {
     /// It must not be shown before this is durable.
     #[serde(skip)]
     pub ticket: Ticket,
+    /// Names the value, in a store that orders single keys.
+    #[serde(skip)]
+    pub tag: u64,
 }
 
 /// A key's value and expiry time.
@@ -57,7 +60,14 @@ impl Found {
     #[inline]
     pub fn new(lookup: Lookup, at: Timestamp) -> Self {
         let written = lookup.version.map_or(Timestamp::ZERO, |version| version.time);
-        Self { value: lookup.value, written, expires: lookup.expires, fresh_until: at, ticket: lookup.ticket }
+        Self {
+            value: lookup.value,
+            written,
+            expires: lookup.expires,
+            fresh_until: at,
+            ticket: lookup.ticket,
+            tag: 0,
+        }
     }
 
     /// The decoded value, unless the key is absent.

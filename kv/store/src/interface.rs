@@ -147,6 +147,12 @@ pub trait Committer {
     /// Whether every commit is made through this store.
     fn is_sole_writer(&self) -> bool;
 
+    /// Whether it orders only single keys, and has no snapshots. Each read is then of the latest value, and a commit
+    /// takes one write, if the key still has the value that was read.
+    fn orders_single_keys(&self) -> bool {
+        false
+    }
+
     /// Called before each attempt at a transaction that the store retries by itself. `last` is what the
     /// last attempt read.
     fn take_turn<'a>(

@@ -81,3 +81,10 @@ pub fn check_reply(bytes: usize) -> Result<()> {
 pub fn in_the_future() -> Error {
     Exceeded::Skew.into()
 }
+
+/// The error of a store that orders single keys, for `what` it cannot do.
+pub fn needs_transactions(what: &str) -> Error {
+    Error::Limit(format!(
+        "this cluster uses Hermes replication, which orders single keys only; for {what}, make a cluster with --replication primary"
+    ))
+}

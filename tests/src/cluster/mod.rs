@@ -1,6 +1,7 @@
 //! Real nodes and a real etcd.
 
 mod etcd;
+mod hermes;
 mod maintenance;
 mod messages;
 mod reshape;
@@ -58,8 +59,13 @@ impl Rig {
 
     /// The same with a map, and an image for each node.
     fn formatted(shards: usize, nodes: usize, flags: &'static str) -> Self {
+        Self::formatted_as(&format!("--shards {shards}"), nodes, flags)
+    }
+
+    /// The same, where `shape` is the flags of `cluster init`.
+    fn formatted_as(shape: &str, nodes: usize, flags: &'static str) -> Self {
         let rig = Self::empty(nodes, flags);
-        let init = format!("semel cluster init --etcd {} --shards {shards} --replicas 3", rig.url());
+        let init = format!("semel cluster init --etcd {} {shape} --replicas 3", rig.url());
         eventually("etcd", || rig.folder.output(&init).status.success().then_some(()));
         for index in 0..nodes {
             rig.folder

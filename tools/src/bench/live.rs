@@ -7,7 +7,7 @@ use anyhow::{Context, ensure};
 use futures_util::future::try_join_all;
 use rand::SeedableRng;
 use semel_cluster::{Conditions, with_conditions};
-use semel_kv::cluster::Cluster;
+use semel_kv::cluster::{Cluster, Replication};
 use semel_kv::{AsyncDb, AsyncTransaction, Batch, Bytes, Error};
 use semel_lab::workload::{TxnGenerator, TxnKeys, TxnMix, is_value, key_bytes, value};
 use semel_lab::{Column, Report};
@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 
 use crate::cluster::local::{LocalCluster, NodeFlags, Shape};
 
-const SHAPE: Shape = Shape { shards: 3, replicas: 3 };
+const SHAPE: Shape = Shape { shards: 3, replicas: 3, replication: Replication::Primary };
 const IN_FLIGHT: u64 = 32;
 const VALUE_BYTES: usize = 1024;
 const CACHE_BYTES: u64 = 32 << 20;
@@ -269,7 +269,7 @@ fn run(groups: &[Group], setup: Setup) -> anyhow::Result<Report> {
     let status = Cluster::new(&cluster.etcd).status()?;
     ensure!(status.shards.iter().all(|shard| shard.epoch == 1), "a shard failed over during the run");
 
-    let Shape { shards, replicas } = SHAPE;
+    let Shape { shards, replicas, .. } = SHAPE;
     let mut report = Report::default();
     report.title = format!(
         "{shards} shards of {replicas} real processes on loopback, {keys} keys of 1 KiB, \

@@ -9,13 +9,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use nix::sys::signal::Signal;
-use semel_kv::cluster::Cluster;
+use semel_kv::cluster::{Cluster, Replication};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Shape {
     pub(crate) shards: usize,
     /// Of each shard.
     pub(crate) replicas: usize,
+    pub(crate) replication: Replication,
 }
 
 /// More flags for each node's `semel format` and `semel serve`.
@@ -53,7 +54,7 @@ impl LocalCluster {
             folder: tempfile::TempDir::with_prefix("semel-cluster-")?,
         };
         cluster.start_etcd()?;
-        let etcd = Cluster::new(&cluster.etcd);
+        let etcd = Cluster::new(&cluster.etcd).replication(shape.replication);
         cluster.wait_for("etcd", || etcd.init(shape.shards, shape.replicas).is_ok())?;
         for index in 0..shape.shards * shape.replicas {
             let wanted_port = (index == 0).then_some(port);

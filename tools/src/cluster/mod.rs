@@ -7,7 +7,7 @@ mod simulate;
 
 use std::net::SocketAddr;
 
-use semel_kv::cluster::{Cluster, ClusterStatus};
+use semel_kv::cluster::{Cluster, ClusterStatus, Replication};
 
 use crate::flags::parse_address;
 use crate::misuse::Misuse;
@@ -94,6 +94,17 @@ struct ShapeArgs {
     /// Replicas of each shard: 2f+1, to outlast f failures
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=9))]
     replicas: u8,
+    /// How a shard's replicas are kept alike; it cannot change later
+    #[arg(long, value_name = "PROTOCOL", default_value = "primary")]
+    replication: ReplicationArg,
+}
+
+#[derive(clap::ValueEnum, Clone, Copy)]
+enum ReplicationArg {
+    /// A primary serves; transactions, large collections and time travel work
+    Primary,
+    /// Every replica reads and writes, but only single keys are ordered
+    Hermes,
 }
 
 impl Args {
@@ -107,7 +118,11 @@ impl ShapeArgs {
         if self.replicas.is_multiple_of(2) {
             return Err(Misuse("--replicas must be odd: 2f+1 replicas outlast f failures".into()));
         }
-        Ok(Shape { shards: self.shards.into(), replicas: self.replicas.into() })
+        let replication = match self.replication {
+            ReplicationArg::Primary => Replication::Primary,
+            ReplicationArg::Hermes => Replication::Hermes,
+        };
+        Ok(Shape { shards: self.shards.into(), replicas: self.replicas.into(), replication })
     }
 }
 
@@ -148,6 +163,9 @@ fn describe(status: &ClusterStatus) -> String {
     let mut text = output::table(&["shard", "epoch", "ready", "primary", "backups"], &rows);
     text += &format!("spares: {}\n", address_list(&status.spares));
     text += &format!("validators: {}\n", address_list(&status.validators));
+    if status.replication == Replication::Hermes {
+        text += "replication: hermes\n";
+    }
     if status.resharding {
         text += &format!("resharding to {} shards\n", status.shards.len());
     }
@@ -166,8 +184,8 @@ fn describe(status: &ClusterStatus) -> String {
     text
 }
 
-fn init(access: &Access, Shape { shards, replicas }: Shape) -> anyhow::Result<()> {
-    access.cluster()?.init(shards, replicas)?;
+fn init(access: &Access, Shape { shards, replicas, replication }: Shape) -> anyhow::Result<()> {
+    access.cluster()?.replication(replication).init(shards, replicas)?;
     let nodes = shards * replicas;
     output::print(&format!(
         "{shards} shards of {replicas} replicas; start {nodes} nodes with `semel serve --etcd`\n"

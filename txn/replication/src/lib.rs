@@ -7,6 +7,7 @@
 //! | `two_phase` | Two-phase commit: its records, and the outcome that follows from them |
 //! | `table` | A replica's transaction table, and the merge at a failover |
 //! | `routes`, `spans` | Which shard has which keys, and which of them should move |
+//! | [`hermes`] | Hermes's logical timestamps, and the states of a key |
 //! | `sharded` | Kairos's validation away from the primaries |
 //!
 //! ```
@@ -17,6 +18,7 @@
 //! assert_eq!(outcome([Some(Status::Prepared), None]), None);
 //! ```
 
+pub mod hermes;
 mod routes;
 mod sharded;
 mod spans;

@@ -5,6 +5,7 @@
 //! | here | The client's clock, and its hold on the watermarks |
 //! | `reads`, `scans` | Reads and histories of a key; scans and counts |
 //! | `coordinator`, `validation` | Two-phase commit, and validating reads at the validators and the primaries |
+//! | `hermes_store`, `hermes_replicas` | The store of a cluster that uses Hermes, and finding it a replica |
 //! | `groups` | Committing concurrent blind writes as one transaction |
 //! | `cache`, `piggyback` | Kairos's cache, and validating its hits along with other reads |
 
@@ -12,6 +13,8 @@ mod behaviour;
 mod cache;
 mod coordinator;
 mod groups;
+mod hermes_replicas;
+mod hermes_store;
 mod piggyback;
 mod reads;
 mod scans;
@@ -32,7 +35,7 @@ use semel_replication::{Routes, ShardId};
 use semel_runtime::{Handle, Instant};
 use semel_store::keys::placement;
 use semel_store::limits::{MAX_SKEW, in_the_future};
-use semel_store::{Admin, Counters, Durability, Error, Pending, Result, Scope, Store, Timekeeper};
+use semel_store::{Admin, Counters, Durability, Error, Pending, Result, Scope, Timekeeper};
 use semel_txn::{Clock, Watermark};
 use tokio::sync::Mutex;
 
@@ -125,11 +128,6 @@ impl Client {
         });
         router.handle.spawn(renew_holds(Rc::downgrade(&client), router.clone())).detach();
         client
-    }
-
-    /// The cluster as a store, by whichever replication it has.
-    pub fn into_store(self: Rc<Self>) -> Rc<dyn Store> {
-        self
     }
 
     /// Tells it of the node that runs in its process.

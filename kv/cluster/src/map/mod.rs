@@ -47,6 +47,8 @@ pub enum MapError {
     Shape,
     #[error("etcd already holds a cluster, of {shards} shards with {replicas} replicas each")]
     OtherShape { shards: usize, replicas: usize },
+    #[error("etcd already holds a cluster, with the other kind of replication")]
+    OtherReplication,
     #[error("what is stored is not a cluster map that this build reads")]
     Unreadable,
     #[error(
@@ -73,7 +75,9 @@ const RECOVER: &str =
 impl From<MapError> for Error {
     fn from(error: MapError) -> Self {
         match error {
-            MapError::Shape | MapError::OtherShape { .. } => Self::Invalid(error.to_string()),
+            MapError::Shape | MapError::OtherReplication | MapError::OtherShape { .. } => {
+                Self::Invalid(error.to_string())
+            }
             _ => Self::Io(error.to_string()),
         }
     }

@@ -297,7 +297,8 @@ impl Node {
         }
         replica.advance(Timestamp::ZERO, stable);
         let merged = replica.table().merged(&theirs);
-        let mut inheritance = Inheritance { floor, forgotten, backups, merged, holding };
+        let mut inheritance =
+            Inheritance { floor, forgotten, backups, merged, holding, hermes: self.hermes() };
         if router.has_bug(PlantedBug::SkipMerge) {
             inheritance.merged.clear();
             inheritance.floor = Timestamp::ZERO;

@@ -19,7 +19,8 @@ impl Node {
     /// Says whether the damage is gone.
     pub(crate) async fn mend(&self, damage: &Damage) -> Result<bool> {
         let Some(replica) = self.replica() else { return Ok(false) };
-        let Damage::Value { key, version } = damage else {
+        // With Hermes each replica has versions of its own, so another's record cannot be matched to a damaged one.
+        let (Damage::Value { key, version }, None) = (damage, self.hermes()) else {
             self.ask_to_be_replaced(&replica);
             return Ok(false);
         };

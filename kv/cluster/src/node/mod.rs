@@ -26,7 +26,8 @@ use semel_runtime::{Instant, Signal};
 use semel_store::{Error, Result};
 
 use crate::bus::Bus;
-use crate::map::{Addresses, Listing, Map, NodeId, PROTOCOL_VERSION, Profile};
+use crate::hermes::Hermes;
+use crate::map::{Addresses, Listing, Map, NodeId, PROTOCOL_VERSION, Profile, Replication};
 use crate::primary::Primary;
 use crate::protocol::{Health, Request, Response, Service};
 use crate::replica::{self, Disk, Identity, Replica};
@@ -46,6 +47,8 @@ pub struct Node {
     retain: Duration,
     /// `None` while the image is being wiped.
     replica: RefCell<Option<Rc<Replica>>>,
+    /// It runs on that replica, if the cluster uses Hermes.
+    hermes: RefCell<Option<Rc<Hermes>>>,
     primary: RefCell<Option<Rc<Primary>>>,
     /// When a primary that can hear this node last spoke.
     heard_at: Cell<Instant>,
@@ -118,7 +121,12 @@ impl Node {
         if router.problem().is_none() {
             joined?;
         }
+        let hermes = match router.map().replication {
+            Replication::Hermes => Some(Hermes::recover(&router, replica.clone()).await?),
+            Replication::Primary => None,
+        };
         let node = Rc::new(Self {
+            hermes: hermes.into(),
             heard_at: handle.now().into(),
             router: router.clone(),
             bus: Rc::default(),
@@ -146,6 +154,17 @@ impl Node {
     /// Its durable state, unless it is being wiped.
     pub fn replica(&self) -> Option<Rc<Replica>> {
         self.replica.borrow().clone()
+    }
+
+    pub(crate) fn hermes(&self) -> Option<Rc<Hermes>> {
+        self.hermes.borrow().clone()
+    }
+
+    /// Ends its part in Hermes, before its image is wiped or closed.
+    pub fn stop_hermes(&self) {
+        if let Some(hermes) = self.hermes.take() {
+            hermes.stop();
+        }
     }
 
     /// Its name, unless it is being wiped.
@@ -200,6 +219,7 @@ impl Node {
             primary.hand_over().await;
         }
         self.depose();
+        self.stop_hermes();
         match self.replica() {
             Some(replica) => replica.ftl.close().await.map_err(Error::from),
             None => Ok(()),
@@ -228,6 +248,10 @@ impl Node {
             ("catch_up_bytes", replica.copied_bytes.get()),
             ("protocol_version", self.router.protocol().into()),
         ];
+        if let Some(hermes) = self.hermes() {
+            figures
+                .extend([("is_leased", hermes.is_leased().into()), ("write_replays", hermes.replays.get())]);
+        }
         figures.extend(self.router.map().shard_of(identity.node).map(|shard| ("shard", shard.0.into())));
         figures
     }
@@ -256,6 +280,10 @@ impl Service for Node {
                     self.bus.receive(notices);
                     Ok(Response::Done)
                 }
+                Request::Hermes(shard, message) => match self.hermes() {
+                    Some(hermes) => Box::pin(hermes.serve(shard, message)).await,
+                    None => Ok(Response::Busy),
+                },
                 Request::Witness { .. } | Request::Invalidate(_) => Ok(Response::Elsewhere),
             };
             outcome.unwrap_or_else(Response::Failed)

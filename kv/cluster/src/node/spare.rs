@@ -12,7 +12,8 @@ use semel_store::{Error, Result};
 
 use super::Node;
 use super::backoff::Enlistments;
-use crate::map::{Map, NodeId};
+use crate::hermes::Hermes;
+use crate::map::{Map, NodeId, Replication};
 use crate::protocol::Response;
 use crate::replica::Replica;
 
@@ -36,7 +37,8 @@ impl Node {
         let stable = replica.table().stable();
         let was_member = identity.shard == Some(shard) && identity.epoch > born && stable > Timestamp::ZERO;
         let is_sound = !replica.is_damaged.get() && replica.ftl.stats().read_only.is_none();
-        let may_resume = was_member && is_sound && self.resumptions.get() < RESUMPTIONS;
+        let keeps_history = self.router.map().replication == Replication::Primary;
+        let may_resume = was_member && is_sound && keeps_history && self.resumptions.get() < RESUMPTIONS;
         Ok(if may_resume { Response::Time(stable) } else { Response::Done })
     }
 
@@ -90,6 +92,7 @@ impl Node {
         let count = self.enlistments.get().count + 1;
         self.enlistments.set(Enlistments { count, last_at: router.handle.now(), has_warned: false });
         self.resumptions.set(0);
+        self.stop_hermes();
         // What cannot be made durable is about to go anyway.
         old.ftl.close().await.ok();
         while Rc::strong_count(&old) > 1 {
@@ -100,6 +103,9 @@ impl Node {
             .await
             .inspect_err(|error| tracing::error!("cannot wipe the image: {error}"))?;
         replica.save_map(|| router.map()).await?;
+        if router.map().replication == Replication::Hermes {
+            self.hermes.replace(Some(Hermes::start_blank(router, replica.clone())));
+        }
         Ok(replica)
     }
 

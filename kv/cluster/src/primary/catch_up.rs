@@ -19,7 +19,7 @@ use crate::error::ClusterError;
 use crate::map::NodeId;
 use crate::protocol::{Response, ToReplica};
 use crate::replica::as_write;
-use crate::timing::{DEADLINE, HEARTBEAT, PATIENCE, allowance};
+use crate::timing::{DEADLINE, HEARTBEAT, allowance};
 
 const COPY_BYTES: usize = 2 << 20;
 
@@ -31,6 +31,9 @@ impl Primary {
         let follower = self.add_follower(node);
         let table: Vec<_> = self.replica.table().all().cloned().collect();
         let copy = async {
+            if let Some(hermes) = &self.hermes {
+                return self.copy_by_hermes(hermes, node).await;
+            }
             self.copy_table(node, &table).await;
             let current =
                 async |listed: Listed| Ok(self.stable_version(&listed.key).await?.into_iter().collect());
@@ -69,7 +72,7 @@ impl Primary {
             Ok::<_, Error>(())
         };
         let silence = async {
-            while self.lag(follower) < PATIENCE && self.router.map().nodes.contains_key(&follower.node) {
+            while self.is_live(follower) && self.router.map().nodes.contains_key(&follower.node) {
                 self.router.handle.sleep(HEARTBEAT).await;
             }
         };

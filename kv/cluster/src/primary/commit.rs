@@ -127,7 +127,8 @@ impl Primary {
     /// Votes on a client's transaction.
     pub(super) async fn prepare(&self, prepare: Prepare) -> Result<Response> {
         let Prepare { id, others, proposal, witnessed } = prepare;
-        if !proposal.writes.iter().all(|write| KeyClass::of(&write.key).is_routed()) {
+        if self.hermes.is_some() || !proposal.writes.iter().all(|write| KeyClass::of(&write.key).is_routed())
+        {
             return Err(ClusterError::WrongShard.into());
         }
         self.vote(id, others, proposal, |proposal, others| self.admit(proposal, others, witnessed)).await

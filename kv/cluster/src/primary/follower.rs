@@ -40,6 +40,8 @@ pub(super) struct Follower {
     pub(super) lease: Cell<Lease>,
     /// Whether it has asked to be replaced.
     pub(super) is_damaged: Cell<bool>,
+    /// Whether another Hermes replica cannot reach it.
+    pub(super) is_cut_off: Cell<bool>,
     /// Whether it found the last lease too far ahead of its clock.
     pub(super) refuses: Cell<bool>,
     /// When it last answered a heartbeat.
@@ -59,6 +61,7 @@ impl Follower {
             is_whole: Cell::new(false),
             lease: Cell::default(),
             is_damaged: Cell::new(false),
+            is_cut_off: Cell::new(false),
             refuses: Cell::new(false),
             heard_at: now.into(),
             skew_ns: Cell::new(0),

@@ -29,8 +29,10 @@ impl Primary {
                     && self.can_replace(&follower).await
                 {
                     self.drop_member(&follower).await;
+                    // If it could not be dropped, it may have been reached again since.
+                    follower.is_cut_off.set(false);
                 }
-                self.router.handle.sleep(2 * HEARTBEAT).await;
+                self.router.handle.sleep(self.patience() / 20).await;
             }
         };
         let watch = async {
@@ -44,7 +46,7 @@ impl Primary {
     }
 
     pub(super) fn is_live(&self, follower: &Follower) -> bool {
-        self.lag(follower) < PATIENCE && !follower.is_damaged.get()
+        self.lag(follower) < self.patience() && !follower.is_damaged.get() && !follower.is_cut_off.get()
     }
 
     /// The members that are keeping up and are not being removed.
@@ -72,7 +74,7 @@ impl Primary {
 
     /// A member that is only damaged is dropped to be copied afresh, so this node must be able to make that copy.
     async fn can_replace(&self, follower: &Follower) -> bool {
-        if !follower.is_damaged.get() || self.lag(follower) >= PATIENCE {
+        if !follower.is_damaged.get() || self.lag(follower) >= self.patience() {
             return true;
         }
         if !self.replica.is_damaged.get() && !self.can_list_every_key().await {

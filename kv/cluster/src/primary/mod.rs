@@ -14,6 +14,7 @@
 //! | `members`, `recruiting` | Dropping members, and choosing and adding spares |
 //! | `catch_up`, `resume` | Copying the shard, or what a former member has missed |
 //! | `ownership`, `handovers`, `moves` | Which keys are the shard's, and moving them to another |
+//! | `membership`, `views` | With Hermes, which is all that it does then: the members' leases, and who must acknowledge a write |
 //! | `repair`, `hand_over` | A damaged or hung drive |
 //! | `upkeep` | Cooperative termination, and forgetting outcomes |
 //! | `sharded_validation`, `validator_leases` | Leasing Kairos's validators |
@@ -26,6 +27,7 @@ mod handovers;
 mod heartbeats;
 mod log;
 mod members;
+mod membership;
 mod moves;
 mod ownership;
 mod pace;
@@ -38,6 +40,7 @@ mod sharded_validation;
 mod upkeep;
 mod validation;
 mod validator_leases;
+mod views;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -53,6 +56,7 @@ use semel_store::limits::{MAX_SKEW, in_the_future};
 use semel_store::{Error, Result};
 use semel_txn::{Proposal, RateSketch, Validator, Watermark};
 
+use crate::hermes::Hermes;
 use crate::holding::Holding;
 use crate::map::NodeId;
 use crate::protocol::{Forget, Response, ToPrimary};
@@ -64,6 +68,7 @@ use handovers::Ownership;
 use log::Log;
 use moves::Moves;
 use validator_leases::ValidatorLeases;
+use views::Views;
 
 /// The keys whose timestamps a primary or a validator remembers.
 pub(crate) const VALIDATOR_KEYS: usize = 900_000;
@@ -82,6 +87,8 @@ pub(crate) struct Inheritance {
     pub(crate) merged: Vec<Rc<Record>>,
     /// The shard's latest holding, and when that was written.
     pub(crate) holding: (Holding, Timestamp),
+    /// The node's Hermes replica, if the cluster uses that.
+    pub(crate) hermes: Option<Rc<Hermes>>,
 }
 
 /// What is wrong with a primary's own device.
@@ -121,6 +128,8 @@ pub struct Primary {
     validator_leases: RefCell<ValidatorLeases>,
     ownership: RefCell<Ownership>,
     moves: Moves,
+    hermes: Option<Rc<Hermes>>,
+    views: RefCell<Views>,
     write_rates: RefCell<RateSketch>,
     sharers: RefCell<BTreeMap<Bytes, Vec<SocketAddr>>>,
     pub(crate) reads: Cell<u64>,
@@ -140,7 +149,8 @@ impl Primary {
         retain: Duration,
         inheritance: Inheritance,
     ) -> Rc<Self> {
-        let Inheritance { floor, forgotten, backups, merged, holding: (holding, written) } = inheritance;
+        let Inheritance { floor, forgotten, backups, merged, holding: (holding, written), hermes } =
+            inheritance;
         let identity = replica.identity();
         let mut validator = Validator::with_capacity(floor, VALIDATOR_KEYS);
         router.learn_routes(&holding.routes);
@@ -172,6 +182,8 @@ impl Primary {
             validator_leases: RefCell::default(),
             ownership: ownership.into(),
             moves: Moves::default(),
+            hermes,
+            views: Views::new(identity.epoch, now).into(),
             write_rates: RateSketch::new(1 << 15, now - Instant::default()).into(),
             sharers: RefCell::default(),
             reads: Cell::new(0),
@@ -311,6 +323,7 @@ impl Primary {
                 Ok(Response::Done)
             }
             ToPrimary::Receive(number, step) => Box::pin(self.receive(number, step)).await,
+            ToPrimary::Renew(renewal) => Ok(self.renew(&renewal)),
             ToPrimary::Progress => Ok(self.progress_report()),
             ToPrimary::Routed(..) => Ok(Response::Elsewhere),
         }

@@ -193,7 +193,7 @@ impl Replica {
     }
 
     /// A version for this node's own keys, later than any before.
-    fn own_version(&self) -> Version {
+    pub(crate) fn own_version(&self) -> Version {
         self.ftl.horizon().next().into()
     }
 

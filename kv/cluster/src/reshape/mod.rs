@@ -22,6 +22,10 @@ pub use reshard::{Reshard, ReshardProgress, reshard};
 enum ReshapeError {
     #[error("a cluster has 1 to {MAX_SHARDS} shards")]
     Shards,
+    #[error(
+        "a cluster with Hermes replication cannot be resharded, since a move is a transaction across shards"
+    )]
+    Hermes,
     #[error("the rate must be at least 1 KiB a second")]
     Rate,
     #[error("the node at {node} runs an older version of Semel; upgrade every node first")]

@@ -8,7 +8,7 @@ use semel_replication::{ALL_HASHES, MAX_SHARDS, ShardId};
 use semel_store::Result;
 
 use super::{ReshapeError, check_upgraded, running_spares};
-use crate::map::{DEFAULT_BYTES_PER_SEC, Map};
+use crate::map::{DEFAULT_BYTES_PER_SEC, Map, Replication};
 use crate::protocol::{Response, ShardProgress, ToPrimary};
 use crate::router::Router;
 use crate::timing::{HEARTBEAT, RESEND};
@@ -69,6 +69,9 @@ async fn set_plan(router: &Router, Reshard { shards, bytes_per_sec }: Reshard) -
     }
     let map = router.refresh().await?;
     if map.shard_count() != shards {
+        if map.replication == Replication::Hermes {
+            return Err(ReshapeError::Hermes.into());
+        }
         check_upgraded(&map)?;
         let needed = spares_needed(&map, shards);
         let spares = running_spares(router, &map).await;

@@ -115,6 +115,9 @@ async fn walk(
 
 pub(super) async fn list(txn: &mut Transaction, args: Args<'_>) -> Outcome {
     limits::check_key(args[1].len())?;
+    if txn.store().orders_single_keys() {
+        return Err(limits::needs_transactions("all keys at once"));
+    }
     let mut found = Vec::new();
     let mut bytes = 0;
     let collect = |keys: Vec<Bytes>| {

@@ -9,7 +9,7 @@ use super::multi::Multi;
 use super::script_batches::ScriptCall;
 use super::session::Session;
 use super::statistics::Calls;
-use crate::commands::{self, Action, Args, Command, Control, is};
+use crate::commands::{self, Action, Args, Command, Control, Keys, is};
 use crate::resp::{Reply, Request};
 
 /// Whether a command runs at once inside MULTI, where others are queued.
@@ -26,6 +26,20 @@ fn needs_no_password(command: &Command) -> bool {
 fn is_for_subscribers(command: &Command) -> bool {
     use Control::{Ping, Quit, Reset, Subscribe, Unsubscribe};
     matches!(command.action, Action::Control(Subscribe | Unsubscribe | Ping | Quit | Reset))
+}
+
+/// Refuses what a store that orders single keys cannot do. The transaction refuses whatever only shows as it runs.
+fn check_single_key(command: &Command, keys: &[&Bytes]) -> Result<()> {
+    let what = match command.action {
+        Action::Control(Control::Begin | Control::Watch) => "transactions",
+        Action::Control(Control::Now | Control::GetAt | Control::History) => "time travel",
+        _ if command.keys == Keys::Whole && !matches!(command.name, "scan" | "randomkey") => {
+            "all keys at once"
+        }
+        _ if keys.iter().any(|key| *key != keys[0]) => "several keys at once",
+        _ => return Ok(()),
+    };
+    Err(limits::needs_transactions(what))
 }
 
 impl Session {
@@ -128,6 +142,9 @@ impl Session {
         }
         let keys = command.keys_in(args);
         limits::check_request(0, keys.len())?;
+        if self.shared.store.orders_single_keys() {
+            check_single_key(command, &keys)?;
+        }
         for key in keys {
             limits::check_key(key.len())?;
         }

@@ -9,6 +9,9 @@ use crate::{KeyName, Listing, Result, Want};
 
 impl Transaction {
     async fn begin_scan(&mut self) -> Result<()> {
+        if let Some(touched) = &mut self.touched {
+            touched.add_listing()?;
+        }
         self.fix_snapshot().await?;
         self.hold();
         self.ticket = self.store.ticket();

@@ -11,6 +11,7 @@ mod node_cache;
 mod nodes;
 mod savepoint;
 mod selection;
+mod single_key;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -29,6 +30,7 @@ use crate::{Database, Databases, Era, Error, Found, Hold, Item, Receipt, Result,
 pub use change::{Change, Journal, Lookups};
 use node_cache::NodeCache;
 use savepoint::Savepoint;
+use single_key::Touched;
 
 /// Keys read at once.
 const READ_WINDOW: usize = 16;
@@ -92,6 +94,8 @@ pub struct Transaction {
     /// The writes of users' keys since it was last taken, if anyone has asked for that.
     journal: Option<Journal>,
     lookups: Lookups,
+    /// It is there if the store orders only single keys.
+    touched: Option<Touched>,
     /// Nothing that was read may be shown before this is durable.
     pub ticket: Ticket,
 }
@@ -106,6 +110,7 @@ impl Transaction {
             databases,
             has_swapped: false,
             selected: Database::default(),
+            touched: store.orders_single_keys().then(Touched::default),
             store,
             behind: None,
             hold: None,
@@ -293,6 +298,9 @@ impl Transaction {
     /// Adds what a key held to the read set.
     fn note_read(&mut self, key: Bytes, found: &Found, want: Want) -> Result<()> {
         self.ticket = self.ticket.max(found.ticket);
+        if let Some(touched) = &mut self.touched {
+            touched.add(&key, Some(found.tag).filter(|_| !self.writes.contains_key(&key)))?;
+        }
         if KeyClass::of(&key).is_listed() {
             self.lookups.count(found.value.is_some());
         }
@@ -316,6 +324,7 @@ impl Transaction {
         let mut read = Read::new(key.clone(), found.fresh_until, found.value.is_some());
         read.expires = found.expires;
         read.written = found.written;
+        read.tag = found.tag;
         if want == Want::Value && self.is_worth_keeping(found) {
             self.kept.push((key.clone(), found.clone()));
         }
@@ -390,6 +399,11 @@ impl Transaction {
         if self.read_only && !writes.as_ref().is_empty() {
             return Err(Error::ReadOnly("this transaction was begun that way".into()));
         }
+        if let Some(touched) = &mut self.touched {
+            for write in writes.as_ref() {
+                touched.add(&write.key, None)?;
+            }
+        }
         let mut size = self.size;
         let mut largest_replaced = 0;
         for write in writes.as_ref() {
@@ -463,6 +477,9 @@ impl Transaction {
     /// Commits. One that wrote nothing is validated here, with no message unless it read from a cache.
     pub async fn commit(&mut self, has_turn: bool) -> Result<Receipt> {
         self.check_alive()?;
+        if let Some(touched) = &self.touched {
+            touched.check()?;
+        }
         if self.writes.is_empty() && !self.needs_current_reads {
             self.confirm().await?;
             bump(&self.store.counters().read_only_commits);
@@ -494,7 +511,7 @@ impl Transaction {
     /// Commits, for a caller who is told the time. No write will land at or before that.
     pub async fn commit_and_fix_time(&mut self) -> Result<Receipt> {
         let receipt = self.commit(false).await?;
-        if receipt.time == self.at {
+        if receipt.time == self.at && self.touched.is_none() {
             // The snapshot is over, so its time may be behind the watermark by now.
             match self.store.fix_time(self.at, false).await {
                 Ok(()) | Err(Error::TooOld) => {}

@@ -135,7 +135,9 @@ impl Connection {
 
     /// Runs consecutive GETs side by side, so that a pipeline of them keeps the device busy.
     async fn execute_gets(&mut self) {
-        let window = if self.large_values { 1 } else { WINDOW };
+        // Where only single keys are ordered, reads side by side could take effect in any order.
+        let is_serial = self.large_values || self.shared.store.orders_single_keys();
+        let window = if is_serial { 1 } else { WINDOW };
         self.parse(window);
         let started = self.shared.store.handle().now();
         let keys = self.requests.iter().take(window).map_while(|request| self.session.plain_get(request));
