@@ -44,6 +44,8 @@ pub(crate) enum Violation {
     Anomaly(Anomaly),
     #[error("a linearizable read of key {key} missed an acknowledged write or an expiry")]
     StaleRead { key: u64 },
+    #[error("key {key} is not linearizable: no order gets past {operation}")]
+    NotLinearizable { key: u64, operation: String },
     #[error("{0}")]
     Collections(String),
     #[error("a client of the collections was told: {0}")]

@@ -26,7 +26,8 @@ enum Direction {
 
 pub(crate) struct Nemesis {
     pub(crate) world: Rc<World>,
-    pub(crate) workload: Rc<Workload>,
+    /// Kills the client with this index, and starts another.
+    pub(crate) restart_client: Box<dyn Fn(usize)>,
     pub(crate) has_validators: bool,
     /// Whether etcd may lose changes. Only then does anyone run `recover`, so a false alarm never heals.
     pub(crate) restores_etcd: bool,
@@ -123,7 +124,7 @@ impl Nemesis {
             }
             5 => self.cut(host, (0..CLIENTS).map(client_address), direction),
             6 | 7 => self.spoil_links(),
-            8 => self.workload.start_client(world.pick(0..CLIENTS as u64) as usize),
+            8 => (self.restart_client)(world.pick(0..CLIENTS as u64) as usize),
             9 if world.network.chance(0.3) => world.network.etcd.move_to_new(),
             9 => world.network.etcd.is_down.set(true),
             10 => host.set_hung(true),
@@ -137,8 +138,8 @@ impl Nemesis {
     }
 
     /// Damages the values that the latest transactions stored on a primary's drive.
-    fn damage(&self, host: &Host) {
-        let history = self.workload.history.borrow();
+    fn damage(host: &Host, workload: &Workload) {
+        let history = workload.history.borrow();
         let is_put = |&(_, change): &(u64, Change)| matches!(change, Change::Put { .. });
         for txn in history.iter().rev().filter(|txn| txn.writes.iter().any(is_put)).take(8) {
             host.damage(&workload::value(txn.id));
@@ -146,7 +147,7 @@ impl Nemesis {
     }
 
     /// Gives a healthy cluster one fault that nobody ends, and checks that every shard serves all the same.
-    pub(crate) async fn outlast_a_fault(&self) -> Result<(), Violation> {
+    pub(crate) async fn outlast_a_fault(&self, workload: &Workload) -> Result<(), Violation> {
         let world = &self.world;
         let primary = self.pick_primary().ok_or(Violation::NoHealing)?;
         let fault = match world.pick(0..4) {
@@ -155,7 +156,7 @@ impl Nemesis {
                 "a hung drive"
             }
             1 => {
-                self.damage(primary);
+                Self::damage(primary, workload);
                 "damaged records"
             }
             2 => {
@@ -172,7 +173,7 @@ impl Nemesis {
         };
         world.handle.sleep(DEADLINE).await;
         for _ in 0..3 {
-            if self.workload.is_served(CLIENTS).await {
+            if workload.is_served(CLIENTS).await {
                 return Ok(());
             }
         }

@@ -8,6 +8,7 @@
 //! | `trial`, `workload`, `faults`, `checker` | One seed: its transactions, its faults, and the checks on its history |
 //! | `reshaper`, `watch` | An operator who changes the cluster's shape, and aiming faults at that |
 //! | [`collections`] | Transactions on collections, and their model |
+//! | `registers` | Trials of single keys, checked for linearizability |
 //! | `stage`, `scenarios`, `outages`, `batching`, `reshaping` | Scripted histories |
 //! | `experiment` | Throughput and latency without faults |
 //!
@@ -28,6 +29,7 @@ mod faults;
 mod network;
 #[cfg(test)]
 mod outages;
+mod registers;
 mod reshaper;
 #[cfg(test)]
 mod reshaping;
@@ -40,6 +42,7 @@ mod world;
 
 pub use experiment::{Experiment, Measured, Shape, Style};
 pub use network::Costs;
+pub use registers::{Protocol, RegisterTrial};
 pub use scenarios::Scenario;
 pub use semel_cluster::PlantedBug as Plant;
 pub use semel_cluster::client::{Behaviour, Policy, Validation};

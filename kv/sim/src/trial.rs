@@ -22,7 +22,7 @@ use crate::workload::{self, BURST_US, SHORT_LIFE, Workload};
 use crate::world::{Flash, Layout, World, client_address};
 use crate::{Behaviour, Plant, Policy};
 
-const FAULTS: usize = 10;
+pub(crate) const FAULTS: usize = 10;
 /// Time for every node's reaper to make two laps.
 const REAPING: Duration = Duration::from_secs(12);
 
@@ -50,6 +50,8 @@ pub struct Verdict {
     pub failovers: u64,
     /// Reads served from a client's cache.
     pub cache_hits: u64,
+    /// Reads that a node answered with no message.
+    pub local_reads: u64,
     /// Committed transactions that listed or counted keys.
     pub scans: u64,
     /// Times that the map was rebuilt.
@@ -64,6 +66,12 @@ pub struct Verdict {
     pub resumptions: u64,
     /// What went wrong.
     pub violation: Option<String>,
+}
+
+impl Verdict {
+    pub(crate) fn of_violation(violation: Violation) -> Self {
+        Self { violation: Some(violation.to_string()), ..Self::default() }
+    }
 }
 
 /// Each user key of a replica at the time `at`.
@@ -137,7 +145,7 @@ async fn compare_histories(world: &World) -> Result<(), Violation> {
 }
 
 /// Sleeps until a fault is due: in a burst of transactions, or anywhere.
-async fn await_next_fault(world: &World) {
+pub(crate) async fn await_next_fault(world: &World) {
     let longest_us = if world.network.chance(0.15) { 4_000_000 } else { 900_000 };
     let mut wait_us = world.pick(0..longest_us);
     if world.network.chance(0.7) {
@@ -148,16 +156,16 @@ async fn await_next_fault(world: &World) {
 }
 
 /// Sleeps until just after a handover or a catch-up has begun, if one does soon.
-async fn await_delicate_moment(world: &World) {
+pub(crate) async fn await_delicate_moment(world: &World) {
     world.handle.timeout(Duration::from_millis(1500), world.network.watch.await_delicate_step()).await;
     world.handle.sleep(Duration::from_micros(world.pick(0..6000))).await;
 }
 
-async fn await_health(world: &World) -> Result<(), Violation> {
+pub(crate) async fn await_health(world: &World) -> Result<(), Violation> {
     if world.await_health(|| true).await { Ok(()) } else { Err(Violation::NoHealing) }
 }
 
-async fn run(nemesis: &Nemesis, seed: u64) -> Result<(), Violation> {
+async fn run(nemesis: &Nemesis, workload: &Workload, seed: u64) -> Result<(), Violation> {
     let world = &nemesis.world;
     nemesis.heal();
     await_health(world).await.map_err(|_| Violation::NoStart)?;
@@ -167,7 +175,7 @@ async fn run(nemesis: &Nemesis, seed: u64) -> Result<(), Violation> {
         }
     }
     for index in 0..CLIENTS {
-        nemesis.workload.start_client(index);
+        (nemesis.restart_client)(index);
     }
     if let Some(reshaper) = &nemesis.reshaper {
         reshaper.restart();
@@ -189,7 +197,7 @@ async fn run(nemesis: &Nemesis, seed: u64) -> Result<(), Violation> {
         reshaper.stop();
     } else if seed % 4 == 1 && world.network.etcd.map().replicas > 1 {
         await_health(world).await?;
-        nemesis.outlast_a_fault().await?;
+        nemesis.outlast_a_fault(workload).await?;
         nemesis.heal();
     }
     world.handle.sleep(Duration::from_millis(1000)).await;
@@ -232,7 +240,8 @@ async fn judge(world: &World, workload: &Workload) -> Result<Verdict, Violation>
         committed: history.len() as u64,
         in_doubt,
         scans: history.iter().filter(|txn| txn.scan.is_some()).count() as u64,
-        ..events(world, workload)
+        cache_hits: workload.cache_hits.get(),
+        ..events(world)
     })
 }
 
@@ -245,18 +254,18 @@ async fn judge_collections(
         return Err(Violation::Unexplained(error));
     }
     let in_doubt = collections::judge(world, journal).await?;
-    Ok(Verdict { committed: journal.commits() + journal.reads(), in_doubt, ..events(world, workload) })
+    let committed = journal.commits() + journal.reads();
+    Ok(Verdict { committed, in_doubt, cache_hits: workload.cache_hits.get(), ..events(world) })
 }
 
 /// What the cluster went through.
-fn events(world: &World, workload: &Workload) -> Verdict {
+pub(crate) fn events(world: &World) -> Verdict {
     let map = world.network.etcd.map();
     Verdict {
         failovers: map.live_shards().map(|id| map.shard(id).failovers()).sum(),
         moves: map.routes().moves().len() as u64,
         removals: map.leaving.len() as u64,
         resumptions: world.network.watch.resumptions.get(),
-        cache_hits: workload.cache_hits.get(),
         recoveries: world.recoveries.get(),
         repairs: world.members().iter().map(|(_, replica)| replica.repaired.get()).sum(),
         ..Verdict::default()
@@ -304,12 +313,14 @@ async fn trial(handle: &Handle, seed: u64, trial: Trial) -> Result<Verdict, Viol
     let behaviour = Behaviour { cache: kairos.then_some((policy, 100_000)), ..Behaviour::default() };
     let workload = Workload::new(&world, behaviour, skew, journal);
     let reshaper = reshape.then(|| Reshaper::new(&world));
-    let nemesis = Nemesis { world, workload, has_validators: kairos, restores_etcd: seed % 3 == 2, reshaper };
-    run(&nemesis, seed).await?;
-    let Nemesis { world, workload, .. } = &nemesis;
+    let restarted = workload.clone();
+    let restart_client = Box::new(move |index| restarted.start_client(index));
+    let nemesis =
+        Nemesis { world, restart_client, has_validators: kairos, restores_etcd: seed % 3 == 2, reshaper };
+    run(&nemesis, &workload, seed).await?;
     match &workload.journal {
-        Some(journal) => judge_collections(world, workload, journal).await,
-        None => judge(world, workload).await,
+        Some(journal) => judge_collections(&nemesis.world, &workload, journal).await,
+        None => judge(&nemesis.world, &workload).await,
     }
 }
 
@@ -317,10 +328,7 @@ impl Trial {
     /// Runs one seed.
     pub fn run(self, seed: u64) -> Verdict {
         let runtime = Runtime::simulated();
-        match runtime.block_on(trial(&runtime.handle(), seed, self)) {
-            Ok(verdict) => verdict,
-            Err(violation) => Verdict { violation: Some(violation.to_string()), ..Verdict::default() },
-        }
+        runtime.block_on(trial(&runtime.handle(), seed, self)).unwrap_or_else(Verdict::of_violation)
     }
 }
 

@@ -144,9 +144,22 @@ impl World {
         plant: Option<Plant>,
     ) -> Result<Self> {
         let map = Map::new(1, layout.shards, layout.replicas)?;
+        Self::with_map(handle, &map, layout.spares, flash, costs, seed, plant).await
+    }
+
+    /// The same for a cluster that begins with `map`.
+    pub(crate) async fn with_map(
+        handle: &Handle,
+        map: &Map,
+        spares: usize,
+        flash: Option<&Flash>,
+        costs: Costs,
+        seed: u64,
+        plant: Option<Plant>,
+    ) -> Result<Self> {
         let mut world = Self {
             handle: handle.clone(),
-            network: SimulatedNetwork::new(handle, costs, &map, seed),
+            network: SimulatedNetwork::new(handle, costs, map, seed),
             hosts: Vec::new(),
             plant,
             server_skew: Duration::ZERO,
@@ -156,7 +169,7 @@ impl World {
             operator: RefCell::default(),
             recoveries: Rc::default(),
         };
-        for index in 0..layout.shards * layout.replicas + layout.spares {
+        for index in 0..map.shard_count() * map.replicas + spares {
             let host = world.new_host(index, flash, seed.wrapping_add(index as u64)).await?;
             world.hosts.push(host);
         }

@@ -26,12 +26,32 @@ pub(crate) struct Args {
     /// Meanwhile change the number of shards and remove nodes, and keep history for replicas that return
     #[arg(long)]
     reshape: bool,
+    /// Try single keys under this protocol instead, with clients on the nodes, and check that each is linearizable
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["kairos", "collections"])]
+    protocol: Option<Protocol>,
     /// Plant a bug, to see it caught
     #[arg(long, value_name = "BUG")]
     plant: Option<Plant>,
     /// Print JSON
     #[arg(long)]
     json: bool,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Protocol {
+    /// Every replica reads and coordinates writes
+    Hermes,
+    /// Primaries and backups, with the hottest keys cached on every node
+    HotCache,
+}
+
+impl Protocol {
+    fn simulated(self) -> sim::Protocol {
+        match self {
+            Self::Hermes => sim::Protocol::Hermes,
+            Self::HotCache => sim::Protocol::HotCache,
+        }
+    }
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -48,6 +68,12 @@ enum Plant {
     TrustEtcd,
     /// A shard serves keys that it has given away (with --reshape)
     StaleRoute,
+    /// A copy of a key is read though it has been invalidated (with --protocol)
+    ReadInvalid,
+    /// A copy of a key is read though its node's lease has run out (with --protocol)
+    ReadWithoutLease,
+    /// A write does not invalidate one of the copies (with --protocol)
+    SkipInvalidation,
 }
 
 impl Plant {
@@ -59,6 +85,9 @@ impl Plant {
             Self::TrustCache => sim::Plant::TrustCache,
             Self::TrustEtcd => sim::Plant::TrustEtcd,
             Self::StaleRoute => sim::Plant::StaleRoute,
+            Self::ReadInvalid => sim::Plant::ReadInvalid,
+            Self::ReadWithoutLease => sim::Plant::ReadWithoutLease,
+            Self::SkipInvalidation => sim::Plant::SkipInvalidation,
         }
     }
 }
@@ -70,6 +99,7 @@ struct Coverage {
     in_doubt: u64,
     failovers: u64,
     cache_hits: u64,
+    local_reads: u64,
     scans: u64,
     recoveries: u64,
     repairs: u64,
@@ -84,6 +114,7 @@ impl Coverage {
         self.in_doubt += verdict.in_doubt;
         self.failovers += verdict.failovers;
         self.cache_hits += verdict.cache_hits;
+        self.local_reads += verdict.local_reads;
         self.scans += verdict.scans;
         self.recoveries += verdict.recoveries;
         self.repairs += verdict.repairs;
@@ -113,6 +144,9 @@ impl Summary {
         text += &format!(
             "{committed} commits, {in_doubt} in doubt, {failovers} failovers, {cache_hits} cache hits\n"
         );
+        if self.coverage.local_reads > 0 {
+            text += &format!("{} reads with no message\n", self.coverage.local_reads);
+        }
         let Coverage { moves, removals, resumptions, .. } = self.coverage;
         if moves + removals > 0 {
             text += &format!("{moves} moves, {removals} removals, {resumptions} catch-ups without a wipe\n");
@@ -123,9 +157,11 @@ impl Summary {
 
 fn simulate(args: &Args, seed: u64) -> Verdict {
     let plant = args.plant.map(Plant::bug);
-    let trial =
-        sim::Trial { kairos: args.kairos, collections: args.collections, reshape: args.reshape, plant };
-    let outcome = std::panic::catch_unwind(|| trial.run(seed));
+    let Args { kairos, collections, reshape, .. } = *args;
+    let outcome = std::panic::catch_unwind(|| match args.protocol.map(Protocol::simulated) {
+        Some(protocol) => sim::RegisterTrial { protocol, reshape, plant }.run(seed),
+        None => sim::Trial { kairos, collections, reshape, plant }.run(seed),
+    });
     outcome.unwrap_or_else(|_| Verdict { violation: Some("the code panicked".into()), ..Verdict::default() })
 }
 
