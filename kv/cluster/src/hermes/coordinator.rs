@@ -165,6 +165,7 @@ impl Hermes {
         let slot = self.load(&change.key).await?;
         let Some(update) = self.begin(&slot, change, deadline).await? else { return Ok(()) };
         let writes_come = slot.writes_come.get();
+        let validations = slot.validations.get();
         let deadline = deadline + allowance(update.contents.value.as_ref().map_or(0, Bytes::len));
         match self.coordinate(&slot, &update, deadline).await {
             Round::Acknowledged => {}
@@ -172,7 +173,7 @@ impl Hermes {
             Round::Overtaken => {
                 // Once the winner is valid, every replica has it. A write is then overwritten, and an RMW that this
                 // replica has not acknowledged can never commit, as long as this replica is still one that must.
-                let is_known = self.wait(&slot, deadline, || slot.is_valid()).await;
+                let is_known = self.wait(&slot, deadline, || slot.validations.get() > validations).await;
                 if !is_known || (update.stamp.is_rmw() && !self.is_leased()) {
                     return Err(in_doubt());
                 }
@@ -189,8 +190,8 @@ impl Hermes {
     }
 
     /// Finishes the update of a key that is still invalid.
-    pub(super) async fn replay(&self, name: &Bytes) {
-        let Some(slot) = self.table.get(name) else { return };
+    pub(super) async fn replay(&self, name: Bytes) {
+        let Some(slot) = self.table.get(&name) else { return };
         let Some(update) = slot.key.borrow_mut().begin_replay() else { return };
         if self.coordinate(&slot, &update, self.router.handle.now() + DEADLINE).await == Round::Acknowledged {
             bump(&self.replays);

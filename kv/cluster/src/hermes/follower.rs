@@ -97,10 +97,14 @@ impl Hermes {
     /// Takes a batch, and answers its invalidations once they are on flash.
     pub(super) async fn take_batch(&self, batch: Batch) -> Result<Option<Vec<Answer>>> {
         // That every replica has an update is true in any view.
-        for (key, stamp) in batch.validations {
-            if let Some(slot) = self.table.get(&key) {
-                self.validate(&slot, stamp);
+        for (key, stamp) in &batch.validations {
+            if let Some(slot) = self.table.get(key) {
+                self.validate(&slot, *stamp);
             }
+        }
+        // The sender's next write of a key may come with the validation of its last. Those who wait here get a chance.
+        if !batch.validations.is_empty() && !batch.invalidations.is_empty() {
+            semel_runtime::yield_now().await;
         }
         if batch.view != self.view().id {
             if batch.view > self.view().id {
@@ -115,6 +119,7 @@ impl Hermes {
         }
         if let Some(floor) = batch.floor {
             self.floor.set(self.floor.get().max(floor));
+            self.is_joining.set(false);
             self.save_mark().await?;
         }
         if batch.invalidations.is_empty() {

@@ -3,7 +3,6 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::future::{join_all, try_join_all};
 use semel_ftl::{ScanStep, Timestamp};
 use semel_runtime::Instant;
@@ -11,6 +10,7 @@ use semel_store::keys::KeyClass;
 use semel_store::{Listing, Result};
 
 use super::messages::{Answer, Batch, Invalidation};
+use super::table::Held;
 use super::{Hermes, record, unavailable};
 use crate::error::ClusterError;
 use crate::map::NodeId;
@@ -19,8 +19,9 @@ use crate::timing::{DEADLINE, HEARTBEAT};
 /// The walk for expired keys looks at this many in each step, and rests this long after a lap.
 const EXPIRY_STEP: usize = 1024;
 const EXPIRY_REST: Duration = Duration::from_secs(5);
-/// Keys on their way to a node that is joining.
-const COPY_WINDOW: usize = 128;
+/// A node that is joining is sent about this much at once. A size is known only after the read, so few are read at once.
+const COPY_BYTES: usize = 2 << 20;
+const READ_WINDOW: usize = 16;
 
 impl Hermes {
     async fn records_from(&self, cursor: u64, effort: usize) -> Result<ScanStep> {
@@ -72,12 +73,11 @@ impl Hermes {
     }
 
     /// Sends a joining node a key's latest update, until it has that or a later one.
-    async fn copy_key(&self, to: NodeId, name: &Bytes) -> Result<()> {
-        let slot = self.load(name).await?;
+    async fn copy_key(&self, to: NodeId, slot: Held<'_>) -> Result<()> {
         while let Some(update) = slot.update() {
             let link = self.links().get(to).cloned().filter(|_| !self.is_stopped.get());
             let invalidation = Invalidation {
-                key: name.clone(),
+                key: slot.name.clone(),
                 update,
                 sent_in: self.generation.get(),
                 is_valid: slot.is_valid(),
@@ -95,9 +95,14 @@ impl Hermes {
         let mut cursor = 0;
         loop {
             let step = self.records_from(cursor, 2048).await?;
-            for window in step.keys.chunks(COPY_WINDOW) {
-                try_join_all(window.iter().map(|listed| self.copy_key(to, &listed.key))).await?;
+            let mut loaded = Vec::new();
+            for window in step.keys.chunks(READ_WINDOW) {
+                loaded.extend(try_join_all(window.iter().map(|listed| self.load(&listed.key))).await?);
+                if loaded.iter().map(|slot| slot.value_bytes() + 1000).sum::<usize>() >= COPY_BYTES {
+                    try_join_all(loaded.drain(..).map(|slot| self.copy_key(to, slot))).await?;
+                }
             }
+            try_join_all(loaded.into_iter().map(|slot| self.copy_key(to, slot))).await?;
             cursor = step.cursor;
             if cursor == 0 {
                 break;

@@ -38,6 +38,8 @@ pub struct Renewal {
     /// None of its updates that are under way is of an earlier generation.
     pub oldest_open: Generation,
     pub floor: Generation,
+    /// Whether it has failed to read or store a record.
+    pub is_damaged: bool,
     /// The nodes whose acknowledgements it has long waited for.
     pub unreachable: Vec<NodeId>,
 }

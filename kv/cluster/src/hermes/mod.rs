@@ -34,7 +34,7 @@ use semel_ftl::Timestamp;
 use semel_replication::ShardId;
 use semel_replication::hermes::{Contents, Generation, Key, Stamp, Update};
 use semel_runtime::{Instant, Signal, Task};
-use semel_store::{Error, Result};
+use semel_store::{Error, Result, bump};
 use tokio::sync::oneshot;
 
 use crate::PlantedBug;
@@ -61,6 +61,8 @@ pub(crate) struct Hermes {
     has_stored: Cell<bool>,
     last_invalidated_at: Cell<Instant>,
     outcomes: Outcomes,
+    /// Whether its copy of the shard is still to be completed.
+    is_joining: Cell<bool>,
     is_stopped: Cell<bool>,
     /// Wakes those who wait for a lease or a view.
     membership_changed: Signal,
@@ -93,6 +95,7 @@ impl Hermes {
             has_stored: Cell::new(false),
             last_invalidated_at: Cell::default(),
             outcomes: Outcomes::new(incarnation),
+            is_joining: Cell::new(false),
             is_stopped: Cell::new(false),
             membership_changed: Signal::default(),
             wants_renewal: Cell::new(false),
@@ -111,6 +114,11 @@ impl Hermes {
             slot.changed.notify();
         });
         drop(self.tasks.take());
+    }
+
+    /// Says that it is about to be sent a copy of its shard.
+    pub(crate) fn begin_joining(&self) {
+        self.is_joining.set(true);
     }
 
     pub(crate) fn shard(&self) -> Option<ShardId> {
@@ -187,6 +195,7 @@ impl Hermes {
         if !slot.key.borrow_mut().validate(stamp) {
             return;
         }
+        bump(&slot.validations);
         self.note_change(slot);
         for reader in slot.readers.take().into_iter().filter(|_| self.may_read()) {
             // It may have stopped waiting.

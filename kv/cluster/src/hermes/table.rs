@@ -25,6 +25,8 @@ pub(super) struct Slot {
     /// When it last got an update or became valid.
     pub(super) changed_at: Cell<Instant>,
     pub(super) changed_in: Cell<Generation>,
+    /// How often it has become valid.
+    pub(super) validations: Cell<u64>,
     /// Those who wait to read it. Each gets the next valid value, however soon that is invalidated again.
     pub(super) readers: RefCell<Vec<oneshot::Sender<Update>>>,
     /// Who is known to have its update on flash, and in which view they said so.
@@ -46,6 +48,10 @@ impl Slot {
 
     pub(super) fn update(&self) -> Option<Update> {
         self.key.borrow().update().cloned()
+    }
+
+    pub(super) fn value_bytes(&self) -> usize {
+        self.key.borrow().update().and_then(|update| update.contents.value.as_ref()).map_or(0, Bytes::len)
     }
 
     pub(super) fn is_delete(&self) -> bool {
@@ -77,6 +83,7 @@ impl Table {
                 stored_at: Cell::default(),
                 changed_at: Cell::default(),
                 changed_in: Cell::default(),
+                validations: Cell::new(0),
                 readers: RefCell::default(),
                 holders: RefCell::default(),
                 writes_come: Cell::new(0),

@@ -6,7 +6,7 @@
 use std::rc::Rc;
 
 use bytes::Bytes;
-use futures_util::future::join_all;
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use semel_ftl::{Timestamp, Write};
 use semel_replication::ShardId;
 use semel_replication::hermes::{Generation, State};
@@ -32,6 +32,7 @@ const FORGOTTEN: usize = 2000;
 struct Mark {
     low: Timestamp,
     floor: Generation,
+    is_joining: bool,
 }
 
 impl Hermes {
@@ -48,6 +49,11 @@ impl Hermes {
             Some(bytes) => postcard::from_bytes(&bytes).map_err(|_| Error::Corrupt)?,
             None => Mark::default(),
         };
+        // It was no member, and takes no part until it has been wiped.
+        if mark.is_joining {
+            hermes.stop();
+            return Ok(Rc::new(hermes));
+        }
         hermes.floor.set(mark.floor);
         let mut cursor = 0;
         loop {
@@ -131,6 +137,7 @@ impl Hermes {
             generation: self.generation.get(),
             oldest_open: self.oldest_open(),
             floor: self.floor.get(),
+            is_damaged: self.replica.is_damaged.get(),
             unreachable: self.links().unreachable(),
         };
         let asked_at = self.router.handle.now();
@@ -159,21 +166,20 @@ impl Hermes {
     }
 
     fn is_overdue(&self, slot: &Slot) -> bool {
-        let bytes = slot
-            .key
-            .borrow()
-            .update()
-            .and_then(|update| update.contents.value.as_ref())
-            .map_or(0, Bytes::len);
-        let due = slot.changed_at.get() + MESSAGE_LOSS + allowance(bytes);
+        let due = slot.changed_at.get() + MESSAGE_LOSS + allowance(slot.value_bytes());
         slot.state() == State::Invalid && self.router.handle.now() >= due
     }
 
     async fn keep_replaying(self: Rc<Self>) {
+        let handle = &self.router.handle;
+        // One that is stuck must not hold up the others.
+        let mut under_way = FuturesUnordered::new();
         loop {
-            let overdue = self.table.names(REPLAYS, |slot| self.is_leased() && self.is_overdue(slot));
-            join_all(overdue.iter().map(|name| self.replay(name))).await;
-            self.router.handle.sleep(HEARTBEAT / 4).await;
+            let overdue = self.table.names(REPLAYS - under_way.len(), |slot| self.is_leased() && self.is_overdue(slot));
+            under_way.extend(overdue.into_iter().map(|name| self.replay(name)));
+            let next = handle.sleep(HEARTBEAT / 4);
+            handle.timeout(HEARTBEAT / 4, async { while under_way.next().await.is_some() {} }).await;
+            next.await;
         }
     }
 
@@ -184,7 +190,7 @@ impl Hermes {
                 low = low.min(slot.stored_at.get().previous());
             }
         });
-        let mark = Mark { low, floor: self.floor.get() };
+        let mark = Mark { low, floor: self.floor.get(), is_joining: self.is_joining.get() };
         Write::put(MARK_KEY, postcard::to_stdvec(&mark).expect("a vector takes any length"))
     }
 

@@ -133,6 +133,9 @@ impl Node {
         };
         tracing::info!("wiping the image to catch up with shard {}", shard.0);
         let replica = self.wipe(old, id).await?;
+        if let Some(hermes) = self.hermes() {
+            hermes.begin_joining();
+        }
         replica.fence(shard, epoch).await?;
         Ok(self.begin_catch_up(replica, session))
     }

@@ -32,12 +32,22 @@ impl Primary {
         }
     }
 
+    fn note_damaged(&self, node: NodeId) {
+        if node == self.replica.identity().node {
+            self.note_fault(Fault::Damaged);
+            return;
+        }
+        for follower in self.followers.borrow().iter().filter(|follower| follower.node == node) {
+            follower.is_damaged.set(true);
+        }
+    }
+
     pub(super) fn renew(&self, renewal: &Renewal) -> Response {
         if self.hermes.is_none() || !self.serving.get() {
             return Response::Busy;
         }
-        if self.replica.is_damaged.get() {
-            self.note_fault(Fault::Damaged);
+        if renewal.is_damaged {
+            self.note_damaged(renewal.node);
         }
         let now = self.router.handle.now();
         let mut views = self.views.borrow_mut();
