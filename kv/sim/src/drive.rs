@@ -104,6 +104,8 @@ pub(crate) enum Drive {
 pub(crate) struct Attached {
     pub(crate) process: Handle,
     pub(crate) drive: Rc<Drive>,
+    /// The size of the FTL's read cache.
+    pub(crate) cache_bytes: u64,
 }
 
 impl Disk for Attached {
@@ -112,7 +114,7 @@ impl Disk for Attached {
             match &*self.drive {
                 Drive::Memory(ftl) => Ok(ftl.borrow().clone()),
                 Drive::Flash(ssd) => {
-                    let mut options = Options::inspect();
+                    let mut options = Options::inspect().with_cache(self.cache_bytes);
                     options.read_only = read_only;
                     Ok(Ftl::mount(&self.process, ssd.clone(), &options).await?)
                 }

@@ -10,6 +10,7 @@
 //! | [`collections`] | Transactions on collections, and their model |
 //! | `stage`, `scenarios`, `outages`, `batching`, `reshaping` | Scripted histories |
 //! | `experiment` | Throughput and latency without faults |
+//! | [`single_key`] | The same for single gets and puts, by each kind of replication, and through a node's death |
 //!
 //! ```
 //! let verdict = semel_sim::torture(1, false, None);
@@ -32,6 +33,7 @@ mod reshaper;
 #[cfg(test)]
 mod reshaping;
 mod scenarios;
+pub mod single_key;
 mod stage;
 mod trial;
 mod watch;

@@ -14,6 +14,7 @@ use semel_runtime::{Handle, Instant};
 use semel_store::{Error, Pending};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::sync::oneshot;
 
 use crate::etcd::SimulatedEtcd;
 use crate::watch::Watch;
@@ -58,6 +59,8 @@ pub(crate) struct SimulatedNetwork {
     pub(crate) etcd: SimulatedEtcd,
     /// Whether messages pass through the encoding that TCP carries. The experiments save that time.
     pub(crate) encodes: Cell<bool>,
+    /// Whether a machine's call to itself skips the network and its costs, as it does over TCP.
+    pub(crate) has_loopback: Cell<bool>,
     pub(crate) watch: Watch,
     /// Requests sent, by kind.
     pub(crate) sent: RefCell<BTreeMap<&'static str, u64>>,
@@ -95,6 +98,7 @@ impl SimulatedNetwork {
             cut: RefCell::default(),
             etcd: SimulatedEtcd::new(map),
             encodes: Cell::new(false),
+            has_loopback: Cell::new(false),
             watch: Watch::default(),
             sent: RefCell::default(),
         })
@@ -161,6 +165,41 @@ impl SimulatedNetwork {
         Some(Duration::from_nanos((micros * 1e3) as u64))
     }
 
+    /// Counts a request and charges its sender. Returns when it leaves.
+    pub(crate) fn depart(&self, from: SocketAddr, kind: &'static str) -> Instant {
+        *self.sent.borrow_mut().entry(kind).or_default() += 1;
+        self.work(&self.machine(from), self.costs.message_us)
+    }
+
+    /// Waits while a request of so many keys travels, and its receiver's CPU takes it. `None` if it is lost.
+    pub(crate) async fn arrive(
+        &self,
+        from: SocketAddr,
+        to: SocketAddr,
+        leaves_at: Instant,
+        keys: usize,
+    ) -> Option<()> {
+        self.handle.sleep_until(leaves_at + self.flight(from, to)?).await;
+        let cpu_us = self.costs.message_us + self.costs.key_us * keys as f64;
+        self.handle.sleep_until(self.work(&self.machine(to), cpu_us)).await;
+        Some(())
+    }
+
+    /// Waits while an answer travels. `None` if it is lost.
+    pub(crate) async fn answer(&self, from: SocketAddr, to: SocketAddr) -> Option<()> {
+        self.handle.sleep(self.flight(from, to)?).await;
+        Some(())
+    }
+
+    /// Has the process on a machine start on a request, if there is one.
+    fn hand_over(&self, to: SocketAddr, request: Request) -> Option<oneshot::Receiver<Response>> {
+        let (process, service) = self.machine(to).process.borrow().clone()?;
+        let service = service.upgrade()?;
+        let (reply, answered) = oneshot::channel();
+        process.spawn(async move { drop(reply.send(service.handle(request).await)) }).detach();
+        Some(answered)
+    }
+
     async fn deliver(
         self: Rc<Self>,
         from: SocketAddr,
@@ -168,20 +207,10 @@ impl SimulatedNetwork {
         leaves_at: Instant,
         request: Request,
     ) -> Option<Response> {
-        self.handle.sleep_until(leaves_at + self.flight(from, to)?).await;
-        let machine = self.machine(to);
         let (_, keys) = describe(&request);
-        let cpu_us = self.costs.message_us + self.costs.key_us * keys as f64;
-        self.handle.sleep_until(self.work(&machine, cpu_us)).await;
-        let request = self.transmit(request);
-        let (reply, answered) = tokio::sync::oneshot::channel();
-        {
-            let (process, service) = machine.process.borrow().clone()?;
-            let service = service.upgrade()?;
-            process.spawn(async move { drop(reply.send(service.handle(request).await)) }).detach();
-        }
-        let response = answered.await.ok()?;
-        self.handle.sleep(self.flight(to, from)?).await;
+        self.arrive(from, to, leaves_at, keys).await?;
+        let response = self.hand_over(to, self.transmit(request))?.await.ok()?;
+        self.answer(to, from).await?;
         Some(self.transmit(response))
     }
 
@@ -205,21 +234,23 @@ pub(crate) struct Port {
 impl Network for Port {
     fn call(&self, to: SocketAddr, request: Request) -> Call {
         let network = &self.network;
-
+        if to == self.address && network.has_loopback.get() {
+            let answered = network.hand_over(to, request);
+            return Box::pin(async { answered.ok_or(Failure::Unsent)?.await.map_err(|_| Failure::Lost) });
+        }
         if network.machine(to).process.borrow().is_none() && network.chance(0.5) {
             return Box::pin(std::future::ready(Err(Failure::Unsent)));
         }
         network.watch.note(&request);
         let (kind, _) = describe(&request);
-        *network.sent.borrow_mut().entry(kind).or_default() += 1;
-        let leaves_at = network.work(&network.machine(self.address), network.costs.message_us);
+        let leaves_at = network.depart(self.address, kind);
         if network.chance(network.link_faults.get().duplication) {
             network
                 .handle
                 .spawn(network.clone().deliver(self.address, to, leaves_at, request.clone()))
                 .detach();
         }
-        let (reply, answered) = tokio::sync::oneshot::channel();
+        let (reply, answered) = oneshot::channel();
         let delivery = network.clone().deliver(self.address, to, leaves_at, request);
         network.handle.spawn(async move { drop(reply.send(delivery.await)) }).detach();
         Box::pin(async {

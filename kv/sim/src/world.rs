@@ -74,6 +74,11 @@ impl Host {
         }
     }
 
+    /// Its drive as `process` sees it, through a read cache of `cache_bytes`.
+    pub(crate) fn attach(&self, process: &Handle, cache_bytes: u64) -> Attached {
+        Attached { process: process.clone(), drive: self.drive.clone(), cache_bytes }
+    }
+
     pub(crate) fn set_paused(&self, is_paused: bool) {
         if let Some(process) = &*self.process.borrow() {
             process.set_paused(is_paused);
@@ -114,6 +119,8 @@ pub(crate) struct World {
     pub(crate) retain: Duration,
     /// The nodes are dealt among this many zones, if any.
     pub(crate) zones: u16,
+    /// The size of each FTL's read cache.
+    pub(crate) read_cache_bytes: u64,
     operator: RefCell<Option<Handle>>,
     pub(crate) recoveries: Rc<Cell<u64>>,
 }
@@ -153,6 +160,7 @@ impl World {
             reaps: false,
             retain: Duration::ZERO,
             zones: 0,
+            read_cache_bytes: 0,
             operator: RefCell::default(),
             recoveries: Rc::default(),
         };
@@ -237,8 +245,8 @@ impl World {
         let reaps = self.reaps;
         let retain = self.retain;
         let zone = host.address.port().checked_rem(self.zones).map(|zone| zone.to_string());
+        let disk = Rc::new(host.attach(&process, self.read_cache_bytes));
         let start = async move {
-            let disk = Rc::new(Attached { process: router.handle.clone(), drive: host.drive.clone() });
             let addresses = Addresses { peer: host.address, listen: host.address };
             let node = loop {
                 match Node::start(router.clone(), disk.clone(), addresses, zone.clone(), retain).await {

@@ -7,6 +7,7 @@ mod device;
 mod flags;
 mod live;
 mod replay;
+mod replication;
 mod stages;
 mod txn;
 
@@ -49,6 +50,7 @@ enum Experiment {
     Replay(replay::Args),
     Txn(txn::Args),
     Cache(cache::Args),
+    Replication(replication::Args),
 }
 
 fn cannot_write(report: &Path) -> String {
@@ -147,6 +149,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
         Experiment::Cache(experiment) => {
             cache::run(experiment, args.report.is_some() || args.plots.is_some(), args.seed)
         }
+        Experiment::Replication(experiment) => replication::run(experiment, args.seed),
         Experiment::Replay(experiment) => replay::run(experiment, args.seed),
     };
     let mut report = outcome.map_err(mark_misuse)?;

@@ -4,7 +4,7 @@ use semel_ftl::Timestamp;
 use semel_replication::{Routes, ShardId};
 
 use super::plan::{DEFAULT_BYTES_PER_SEC, Plan, Resharding};
-use super::{Map, LATEST_MAP_VERSION, Shard};
+use super::{LATEST_MAP_VERSION, Map, Shard};
 
 impl Map {
     pub(crate) fn plan(&self) -> Option<Plan> {

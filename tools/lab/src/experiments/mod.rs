@@ -4,5 +4,6 @@ pub mod cache;
 pub mod compare;
 pub mod device;
 pub mod replay;
+pub mod replication;
 pub(crate) mod simulated;
 pub mod txn;

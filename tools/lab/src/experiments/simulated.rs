@@ -1,4 +1,4 @@
-//! Runs of the real cluster code in simulation. No other file of the lab names the simulator.
+//! Runs of the real cluster code in simulation. Only this file and `replication::runs` name the simulator.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;

@@ -5,5 +5,6 @@ mod settings;
 mod sweeps;
 
 pub use results::{Parameters, Results, Row};
+pub(super) use settings::COSTS;
 pub use settings::{Experiment, Settings};
 pub use sweeps::run;

@@ -3,7 +3,7 @@
 use crate::experiments::simulated::Costs;
 
 /// Assumed, and not fitted: a fast datacentre network, and a few microseconds a message.
-pub(super) const COSTS: Costs = Costs { one_way_us: 50.0, message_us: 8.0, key_us: 1.0 };
+pub(crate) const COSTS: Costs = Costs { one_way_us: 50.0, message_us: 8.0, key_us: 1.0 };
 
 /// An experiment on transactions. The figures and tables named are the thesis's.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
