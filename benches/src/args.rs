@@ -69,6 +69,8 @@ pub(crate) enum Part {
     Growth,
     /// A replicated shard beside etcd, and transactions across shards beside the release
     Cluster,
+    /// A shard with the hot cache beside one without
+    HotCache,
 }
 
 /// The size of Semel's image for so many keys.

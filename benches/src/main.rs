@@ -7,7 +7,7 @@
 //! | `engines`, `ranges`, `servers`, `growth` | The four parts: what runs, and what is compared |
 //! | `collections` | Three more, on the server's collections |
 //! | `bullmq` | One more: a real job queue on the server and on Redis |
-//! | `cluster` | One more: real clusters, beside etcd and beside the release |
+//! | `cluster` | Two more: real clusters beside etcd and the release, and the hot cache |
 //! | `sides` | Semel and each peer, behind one interface |
 //! | `work`, `ledger`, `gaps` | The requests, and what a read may return |
 //! | `scores`, `plot` | Ratios with their spread, as tables and as a chart |
@@ -47,6 +47,7 @@ fn run_parts(args: &Args, scores: &mut Scores) -> anyhow::Result<()> {
             Part::Bullmq => bullmq::run(args, folder.path(), scores)?,
             Part::Growth => growth::run(args, folder.path(), scores)?,
             Part::Cluster => cluster::run(args, folder.path(), scores)?,
+            Part::HotCache => cluster::hot_cache::run(args, folder.path(), scores)?,
         }
     }
     Ok(())

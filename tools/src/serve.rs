@@ -121,6 +121,10 @@ struct Settings {
     #[arg(long, value_name = "SIZE", value_parser = parse_size, help_heading = "Cluster")]
     #[serde(deserialize_with = "size", alias = "lease_cache")]
     lease_cache: Option<u64>,
+    /// Memory for copies of the cluster's hottest keys, which answer GET with no message [default: 0]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, help_heading = "Cluster")]
+    #[serde(deserialize_with = "size", alias = "hot_cache")]
+    hot_cache: Option<u64>,
     /// For experiments: hold each request to another node, and its answer, this long [default: 0]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, help_heading = "Cluster")]
     #[serde(deserialize_with = "duration", alias = "peer_delay")]
@@ -248,6 +252,7 @@ impl Settings {
             peer: self.peer.or(file.peer),
             zone: self.zone.or(file.zone),
             lease_cache: self.lease_cache.or(file.lease_cache),
+            hot_cache: self.hot_cache.or(file.hot_cache),
             peer_delay: self.peer_delay.or(file.peer_delay),
         }
     }
@@ -323,7 +328,8 @@ impl Settings {
             (true, Some(peer)) => {
                 let Reachable { cluster, certificates: for_etcd } = self.directory.load()?;
                 certificates.extend(for_etcd);
-                let mut cluster = cluster.cache(self.lease_cache.unwrap_or(0));
+                let mut cluster =
+                    cluster.cache(self.lease_cache.unwrap_or(0)).hot_cache(self.hot_cache.unwrap_or(0));
                 if let Some(zone) = self.zone {
                     cluster = cluster.zone(zone);
                 }
@@ -333,6 +339,9 @@ impl Settings {
             }
             (false, None) if self.zone.is_some() => {
                 bail!(Misuse("--zone is for a cluster node, with --etcd and --peer".into()))
+            }
+            (false, None) if self.hot_cache.is_some() => {
+                bail!(Misuse("--hot-cache is for a cluster node, with --etcd and --peer".into()))
             }
             (false, None) if self.peer_delay.is_some() => {
                 bail!(Misuse("--peer-delay is for a cluster node, with --etcd and --peer".into()))

@@ -6,11 +6,13 @@
 //! | `shard`, `resp` | One shard of three replicas, and a connection to its primary |
 //! | `etcd`, `grpc` | An etcd of three members, and a connection to its leader |
 //! | `retwis`, `release` | Transactions across shards, and the released binary that they are compared with |
+//! | `hot_cache` | A part of its own: one shard with the hot cache, and without |
 //! | `caller`, `process` | What a connection can do, and child processes |
 
 mod caller;
 mod etcd;
 mod grpc;
+pub(crate) mod hot_cache;
 mod process;
 mod release;
 mod resp;

@@ -21,14 +21,14 @@ pub(super) struct Shard {
     _etcd: Etcd,
 }
 
-fn start_node(image: &Path, etcd_url: &str) -> anyhow::Result<Process> {
+fn start_node(image: &Path, etcd_url: &str, flags: &[&str]) -> anyhow::Result<Process> {
     let mut format = Command::new(semel()?);
     format.arg("format").arg(image).args(FORMAT_FLAGS.split(' '));
     let output = format.output().context("cannot run semel; `benches/run` builds it")?;
     ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
 
     let mut serve = Command::new(semel()?);
-    serve.arg("serve").arg(image).args(SERVE_FLAGS.split(' '));
+    serve.arg("serve").arg(image).args(SERVE_FLAGS.split(' ')).args(flags);
     serve.args(["--etcd", etcd_url, "--listen", "127.0.0.1:0", "--peer", "127.0.0.1:0", "--log", "warn"]);
     let mut node = Process(serve.stdout(Stdio::piped()).spawn()?);
     let mut line = String::new();
@@ -38,8 +38,8 @@ fn start_node(image: &Path, etcd_url: &str) -> anyhow::Result<Process> {
 }
 
 impl Shard {
-    /// Starts the nodes, with their images in `folder`. They are not ready yet.
-    pub(super) fn start(folder: &Path, replicas: usize) -> anyhow::Result<Self> {
+    /// Starts the nodes, with their images in `folder` and more `flags`. They are not ready yet.
+    pub(super) fn start(folder: &Path, replicas: usize, flags: &[&str]) -> anyhow::Result<Self> {
         let mut etcd = Etcd::start(folder, 1)?;
         let url = format!("http://{}", etcd.addresses[0]);
         let cluster = Cluster::new(&url);
@@ -49,9 +49,16 @@ impl Shard {
         })?;
         let mut nodes = Vec::new();
         for index in 0..replicas {
-            nodes.push(start_node(&folder.join(format!("node-{index}.img")), &url)?);
+            nodes.push(start_node(&folder.join(format!("node-{index}.img")), &url, flags)?);
         }
         Ok(Self { cluster, _nodes: nodes, _etcd: etcd })
+    }
+
+    /// Where each node serves Redis clients, under the same conditions as [`Self::primary`].
+    pub(super) fn nodes(&self) -> anyhow::Result<Vec<SocketAddr>> {
+        let mut nodes = vec![self.primary()?];
+        nodes.extend(&self.cluster.status()?.shards[0].backups);
+        Ok(nodes)
     }
 
     /// Where the first primary serves Redis clients, if it still does and every replica is keeping up.

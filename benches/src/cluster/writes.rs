@@ -26,8 +26,8 @@ use crate::work::{Call, Choice, Client, End, Sample, Turn, Work};
 
 const WORK: &str = "Replicated SET";
 const CLIENTS: usize = 50;
-const KEYS: u64 = 50_000;
-const REPLICAS: usize = 3;
+pub(super) const KEYS: u64 = 50_000;
+pub(super) const REPLICAS: usize = 3;
 /// A shard deletes each transaction's record 8 to 9 s after its commit. That work must be part of the turn.
 const UNTIL_FORGETTING: Duration = Duration::from_secs(9);
 
@@ -59,7 +59,11 @@ async fn drive(callers: &mut [impl Caller], work: Work, ledger: &Arc<Ledger>) ->
 }
 
 /// Writes every key, does the work unmeasured for `warm_up`, measures it, and reads every key back.
-async fn take_turn(callers: &mut [impl Caller], work: Work, warm_up: Duration) -> anyhow::Result<Sample> {
+pub(super) async fn take_turn(
+    callers: &mut [impl Caller],
+    work: Work,
+    warm_up: Duration,
+) -> anyhow::Result<Sample> {
     let ledger = Arc::new(Ledger::new(KEYS));
     let every_key = Work { choice: Choice::InOrder, end: End::Requests(KEYS), ..work };
     drive(callers, every_key, &ledger).await?;
@@ -69,7 +73,7 @@ async fn take_turn(callers: &mut [impl Caller], work: Work, warm_up: Duration) -
     Ok(sample)
 }
 
-fn runtime() -> anyhow::Result<Runtime> {
+pub(super) fn runtime() -> anyhow::Result<Runtime> {
     Ok(Builder::new_current_thread().enable_io().build()?)
 }
 
@@ -90,7 +94,7 @@ impl Side for ShardSide<'_> {
 
     fn run(&mut self, work: Work) -> anyhow::Result<Sample> {
         let folder = TempDir::new_in(self.folder)?;
-        let shard = Shard::start(folder.path(), REPLICAS)?;
+        let shard = Shard::start(folder.path(), REPLICAS, &[])?;
         let primary = wait_for("the shard", || shard.primary())?;
         let sample = runtime()?.block_on(async {
             let mut callers = try_join_all((0..work.clients).map(|_| Resp::connect(primary))).await?;

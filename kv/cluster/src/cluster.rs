@@ -18,7 +18,7 @@ use crate::client::{Behaviour, Client, Policy, Validation};
 use crate::conditions::{Conditions, Delayed};
 use crate::error::ClusterError;
 use crate::etcd::{self, Etcd};
-use crate::map::{Addresses, Directory, Map, MapError};
+use crate::map::{Addresses, Directory, Map, MapError, Replication};
 use crate::node::Node;
 use crate::protocol::{Failure, Network, Request, Service};
 use crate::recovery::{self, Recovery};
@@ -40,6 +40,7 @@ pub struct Cluster {
     password: Option<String>,
     tls: Option<Tls>,
     cache_bytes: u64,
+    hot_cache_bytes: u64,
     validator: Option<SocketAddr>,
     insecure: bool,
     zone: Option<String>,
@@ -59,6 +60,7 @@ impl Cluster {
             password: None,
             tls: None,
             cache_bytes: 0,
+            hot_cache_bytes: 0,
             validator: None,
             insecure: false,
             zone: None,
@@ -107,6 +109,13 @@ impl Cluster {
     #[must_use]
     pub fn cache(self, cache_bytes: u64) -> Self {
         Self { cache_bytes, ..self }
+    }
+
+    /// Has a node that joins keep copies of the cluster's hottest keys in up to this many bytes, and answer plain reads
+    /// of them with no message. Reads stay linearizable. A node of a Hermes cluster refuses it. Default 0.
+    #[must_use]
+    pub fn hot_cache(self, hot_cache_bytes: u64) -> Self {
+        Self { hot_cache_bytes, ..self }
     }
 
     /// Has the client also serve as one of the cluster's validators, at an address that the others can reach.
@@ -367,6 +376,9 @@ pub async fn join(
             .await?
             .ok_or_else(|| etcd.at_key(MapError::Missing))?,
     };
+    if cluster.hot_cache_bytes > 0 && map.replication == Replication::Hermes {
+        return Err(ClusterError::HotCacheWithHermes.into());
+    }
     let Link { router, tcp, greeting, .. } = cluster.link(handle, etcd, map);
     tcp.log_tls_faults();
     let addresses = Addresses { peer: peers.address, listen };
@@ -378,5 +390,8 @@ pub async fn join(
     handle.spawn(tcp::serve(handle.clone(), peers, greeting, service)).detach();
     let client = cluster.client(router);
     client.node.replace(Some(node));
+    if cluster.hot_cache_bytes > 0 {
+        client.enable_hot_cache(cluster.hot_cache_bytes as usize);
+    }
     Ok((client, image))
 }

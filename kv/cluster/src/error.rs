@@ -31,6 +31,10 @@ pub(crate) enum ClusterError {
     NotUpgraded,
     #[error("the move was given up")]
     MoveAbandoned,
+    #[error(
+        "the hot cache is for clusters with primaries, and this one is replicated by Hermes; leave out --hot-cache"
+    )]
+    HotCacheWithHermes,
 }
 
 impl From<ClusterError> for Error {
@@ -43,7 +47,9 @@ impl From<ClusterError> for Error {
             | ClusterError::NotUpgraded
             | ClusterError::MoveAbandoned => Self::Unavailable(message),
             ClusterError::Forgotten => Self::InDoubt(message),
-            ClusterError::WrongShard | ClusterError::UnreadableMap => Self::Invalid(message),
+            ClusterError::WrongShard | ClusterError::UnreadableMap | ClusterError::HotCacheWithHermes => {
+                Self::Invalid(message)
+            }
             ClusterError::UnexpectedAnswer
             | ClusterError::CopyAbandoned
             | ClusterError::Diverged

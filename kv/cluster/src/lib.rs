@@ -13,6 +13,7 @@
 //! | [`node`], `clock` | Membership, fencing and failover, and following the others' time |
 //! | `primary` | Reads, validation, replication, catch-up and repair |
 //! | [`client`] | The coordinator and its cache |
+//! | `hot_cache` | A node's copies of the cluster's hottest keys |
 //! | [`validators`] | Kairos's sharded validators |
 //! | `bus` | Broadcasts between the nodes' Redis servers |
 //! | [`timing`], `error` | Every timeout, and what can go wrong |
@@ -34,6 +35,7 @@ mod conditions;
 mod error;
 mod etcd;
 mod holding;
+mod hot_cache;
 pub mod map;
 pub mod node;
 mod planted_bug;

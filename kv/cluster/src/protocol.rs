@@ -12,6 +12,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use semel_ftl::{ClientId, Timestamp, Version, Write};
+use semel_replication::hot::{HotKey, Renewal, Renewed, Sample, Update};
 use semel_replication::{Epoch, Grant, Record, Routes, ShardId, Status, weight};
 use semel_store::keys::Keyspace;
 use semel_store::value::stored_kind;
@@ -116,6 +117,13 @@ pub enum ToPrimary {
     Receive(u64, MoveStep),
     /// Asks how far the shard has come with the plan.
     Progress,
+    /// A sample of the reads through a node with a hot cache of this size. The answer is `HotSet`.
+    ReportReads {
+        samples: Vec<(Bytes, Sample)>,
+        budget_bytes: usize,
+    },
+    /// Asks for a lease on copies of the shard's hot keys. The answer is `Renewed`.
+    RenewCache(Renewal),
 }
 
 /// What the source of a move sends to its destination, in this order.
@@ -221,6 +229,12 @@ pub enum Request {
     CheckMap,
     /// What one node's Redis server tells the others, such as published messages.
     Notices(Notices),
+    /// From a shard's primary, to the hot cache with this id.
+    UpdateCache {
+        to: u64,
+        shard: ShardId,
+        updates: Vec<Update>,
+    },
 }
 
 /// Some of a process's broadcasts, in order.
@@ -337,6 +351,9 @@ pub enum Response {
     Moved(Rc<Routes>),
     Routes(Rc<Routes>),
     Progress(ShardProgress),
+    /// Hottest first.
+    HotSet(Vec<HotKey>),
+    Renewed(Renewed),
 }
 
 impl ToPrimary {
@@ -347,7 +364,9 @@ impl ToPrimary {
             | Self::Routed(..)
             | Self::HistoryUntil(..)
             | Self::Receive(..)
-            | Self::Progress => 2,
+            | Self::Progress
+            | Self::ReportReads { .. }
+            | Self::RenewCache(_) => 2,
             _ => 1,
         }
     }

@@ -162,6 +162,11 @@ impl Router {
         self.clock.now()
     }
 
+    /// The time by the monotonic clock.
+    pub(crate) fn uptime(&self) -> Duration {
+        self.handle.now() - Instant::default()
+    }
+
     pub(crate) fn has_bug(&self, bug: PlantedBug) -> bool {
         self.plant == Some(bug)
     }

@@ -1,4 +1,4 @@
-//! The cluster's timeouts. Only the rate of clocks bears on safety, through `LEASE`.
+//! The cluster's timeouts. Only the rate of clocks bears on safety, through `LEASE` and `CACHE_LEASE`.
 
 use std::time::Duration;
 
@@ -35,6 +35,10 @@ pub(crate) const HOLD_RENEWAL: Duration = millis(500);
 pub(crate) const HOLD: Duration = millis(5000);
 /// The end of a move holds up writes of its keys for at most this long.
 pub(crate) const FENCE: Duration = millis(500);
+/// The hot set is chosen anew this often.
+pub(crate) const HOT_EPOCH: Duration = millis(500);
+/// A node's lease on its copies of a shard's hot keys.
+pub(crate) const CACHE_LEASE: Duration = millis(450);
 /// A validator's lease.
 pub(crate) const VALIDATOR_LEASE: Duration = millis(450);
 

@@ -80,6 +80,12 @@ fn describe(request: &Request) -> (&'static str, usize) {
         }
         Request::Witness { proposal, .. } => ("witness", proposal.reads.len() + proposal.writes.len()),
         Request::Invalidate(_) => ("invalidate", 1),
+        Request::UpdateCache { updates, .. } if updates.iter().all(|update| update.cached.is_none()) => {
+            ("invalidate", updates.len())
+        }
+        Request::UpdateCache { updates, .. } => ("update", updates.len()),
+        Request::Primary(_, ToPrimary::RenewCache(renewal)) => ("upkeep", renewal.wanted.len()),
+        Request::Primary(_, ToPrimary::ReportReads { samples, .. }) => ("upkeep", samples.len()),
         _ => ("upkeep", 0),
     }
 }

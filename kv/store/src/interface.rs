@@ -121,6 +121,12 @@ pub trait Reader {
         None
     }
 
+    /// Whether [`Reader::read_latest`] would answer from a copy just now. Unlike other reads, that does not keep a later
+    /// write from taking a time before it.
+    fn has_copy(&self, _key: &[u8]) -> bool {
+        false
+    }
+
     /// A key's versions, newest first.
     fn history<'a>(&'a self, key: &'a Bytes, limit: usize) -> Pending<'a, Vec<Found>>;
 

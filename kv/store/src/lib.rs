@@ -59,7 +59,7 @@ pub use image::ImageSettings;
 pub use interface::{
     Admin, Committer, Counters, Durability, Pending, Reader, Receipt, Scope, Store, Timekeeper, Turn, bump,
 };
-pub use latest::{history, read_latest};
+pub use latest::{history, read_latest, read_latest_all};
 pub use local::{ALONE, Local, refresh};
 pub use retry::{back_off, run};
 pub use transaction::{Change, Journal, Lookups, Transaction};

@@ -1,6 +1,7 @@
 //! Real nodes and a real etcd.
 
 mod etcd;
+mod hot_cache;
 mod maintenance;
 mod messages;
 mod reshape;

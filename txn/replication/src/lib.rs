@@ -8,6 +8,7 @@
 //! | `table` | A replica's transaction table, and the merge at a failover |
 //! | `routes`, `spans` | Which shard has which keys, and which of them should move |
 //! | `sharded` | Kairos's validation away from the primaries |
+//! | [`hot`] | The symmetric hot cache |
 //!
 //! ```
 //! use semel_replication::{Status, outcome};
@@ -17,6 +18,7 @@
 //! assert_eq!(outcome([Some(Status::Prepared), None]), None);
 //! ```
 
+pub mod hot;
 mod routes;
 mod sharded;
 mod spans;

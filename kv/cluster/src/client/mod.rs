@@ -17,7 +17,7 @@ mod reads;
 mod scans;
 mod validation;
 
-use std::cell::{Cell, RefCell, RefMut};
+use std::cell::{Cell, OnceCell, RefCell, RefMut};
 use std::collections::BTreeSet;
 use std::future::ready;
 use std::net::SocketAddr;
@@ -36,6 +36,7 @@ use semel_store::{Admin, Counters, Durability, Error, Pending, Result, Scope, St
 use semel_txn::{Clock, Watermark};
 use tokio::sync::Mutex;
 
+use crate::hot_cache::HotCache;
 use crate::node::Node;
 use crate::protocol::{Request, Response, Service, ToPrimary};
 use crate::router::{Router, unexpected};
@@ -64,6 +65,7 @@ pub struct Client {
     clock: Clock,
     pins: RefCell<Watermark>,
     cache: Option<RefCell<Cache>>,
+    hot_cache: OnceCell<Rc<HotCache>>,
     piggyback: Piggyback,
     groups: Groups,
     /// Itself, for the tasks that commit groups. Without it, each transaction commits alone.
@@ -111,6 +113,7 @@ impl Client {
             clock: Clock::default(),
             pins: RefCell::default(),
             cache: cache.map(RefCell::new),
+            hot_cache: OnceCell::new(),
             piggyback: Piggyback::default(),
             groups: Groups::default(),
             grouping: RefCell::default(),
@@ -135,6 +138,21 @@ impl Client {
     /// Tells it of the node that runs in its process.
     pub fn set_node(&self, node: Rc<Node>) {
         self.node.replace(Some(node));
+    }
+
+    /// Has its node keep copies of the cluster's hottest keys in up to `bytes`, which answer [`Reader::read_latest`].
+    /// It needs [`Client::set_node`] first, and shards that have primaries.
+    ///
+    /// [`Reader::read_latest`]: semel_store::Reader::read_latest
+    pub fn enable_hot_cache(self: &Rc<Self>, bytes: usize) {
+        if let Some(node) = &*self.node.borrow() {
+            self.hot_cache.get_or_init(|| node.start_hot_cache(bytes));
+        }
+    }
+
+    /// The reads that the hot cache has answered.
+    pub fn hot_cache_hits(&self) -> u64 {
+        self.hot_cache.get().map_or(0, |cache| cache.hits.get())
     }
 
     /// Has concurrent blind writes to a shard commit together. The thesis's experiments do without.
@@ -286,6 +304,8 @@ impl Admin for Client {
         let mut figures = self.node.borrow().as_ref().map(|node| node.figures()).unwrap_or_default();
         figures.push(("reads_local", self.reads_local.get()));
         figures.push(("reads_forwarded", self.reads_forwarded.get()));
+        figures.push(("hot_cache_hits", self.hot_cache_hits()));
+        figures.push(("hot_cache_keys", self.hot_cache.get().map_or(0, |cache| cache.key_count() as u64)));
         figures.push(("lease_cache_hits", self.cache_hits()));
         figures.push(("lease_cache_misses", self.cache().map_or(0, |cache| cache.misses)));
         figures.push(("lease_cache_bytes", self.cache().map_or(0, |cache| cache.bytes() as u64)));

@@ -4,9 +4,9 @@ use std::net::SocketAddr;
 
 use bytes::Bytes;
 use semel_ftl::Timestamp;
-use semel_replication::{Routes, Tenure};
+use semel_replication::{Routes, ShardId, Tenure};
 use semel_store::keys::{Keyspace, placement};
-use semel_store::{Error, Found, KeyCount, Listing, Pending, Reader, Result, Timekeeper, Want};
+use semel_store::{Error, Found, KeyCount, Listing, Pending, Reader, Result, Timekeeper, Want, bump};
 use semel_txn::KeyHash;
 
 use super::{Client, Policy, Validation};
@@ -40,6 +40,12 @@ impl Client {
         cache.insert(key, found, at, write_rate, self.router.handle.now());
     }
 
+    /// Counts a read that `shard`'s primary has answered.
+    fn count_read(&self, shard: ShardId) {
+        let is_local = self.node.borrow().as_ref().is_some_and(|node| node.leads(shard));
+        bump(if is_local { &self.reads_local } else { &self.reads_forwarded });
+    }
+
     /// Reads from the key's primary, which sends the value only if the cache lacks it.
     async fn fetch(&self, key: &Bytes, when: When, want: Want, is_hot: bool) -> Result<Found> {
         let known = self.cache().filter(|_| want == Want::Value).and_then(|cache| cache.peek(key).cloned());
@@ -56,6 +62,7 @@ impl Client {
             match self.router.ask(shard, &read).await? {
                 Response::Found(mut fetched) => {
                     in_flight.finish(std::mem::take(&mut fetched.verdicts));
+                    self.count_read(shard);
                     Ok(Some(fetched))
                 }
                 Response::Moved(_) => Ok(None),
@@ -65,6 +72,9 @@ impl Client {
         let Fetched { mut found, writes_per_sec, unchanged, .. } = self.router.by_routes(ask).await?;
         if unchanged {
             found.value = known.and_then(|known| known.value);
+        }
+        if let (When::Latest(_), Some(hot_cache)) = (when, self.hot_cache.get()) {
+            hot_cache.note_read(key, found.value.as_deref(), writes_per_sec);
         }
         if is_hot {
             self.fill_cache(key, when, &found, writes_per_sec);
@@ -145,10 +155,20 @@ impl Reader for Client {
 
     fn read_latest<'a>(&'a self, key: &'a Bytes) -> Pending<'a, Found> {
         Box::pin(async move {
-            let found = self.fetch(key, When::Latest(self.now()), Want::Value, self.note_read(key)).await?;
+            let found = match self.hot_cache.get().and_then(|hot_cache| hot_cache.read(key)) {
+                Some(found) => {
+                    bump(&self.reads_local);
+                    found
+                }
+                None => self.fetch(key, When::Latest(self.now()), Want::Value, self.note_read(key)).await?,
+            };
             self.clock.observe(found.fresh_until);
             Ok(found)
         })
+    }
+
+    fn has_copy(&self, key: &[u8]) -> bool {
+        self.hot_cache.get().is_some_and(|hot_cache| hot_cache.has(key))
     }
 
     fn history<'a>(&'a self, key: &'a Bytes, limit: usize) -> Pending<'a, Vec<Found>> {

@@ -15,17 +15,19 @@ mod mend;
 mod spare;
 mod upkeep;
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use semel_ftl::Stats;
+use semel_replication::ShardId;
 use semel_runtime::{Instant, Signal};
 use semel_store::{Error, Result};
 
 use crate::bus::Bus;
+use crate::hot_cache::HotCache;
 use crate::map::{Addresses, Listing, Map, NodeId, PROTOCOL_VERSION, Profile};
 use crate::primary::Primary;
 use crate::protocol::{Health, Request, Response, Service};
@@ -41,6 +43,7 @@ pub struct Node {
     /// Its view of the cluster.
     pub router: Rc<Router>,
     pub(crate) bus: Rc<Bus>,
+    hot_cache: OnceCell<Rc<HotCache>>,
     disk: Rc<dyn Disk>,
     listing: Listing,
     retain: Duration,
@@ -122,6 +125,7 @@ impl Node {
             heard_at: handle.now().into(),
             router: router.clone(),
             bus: Rc::default(),
+            hot_cache: OnceCell::new(),
             disk,
             listing,
             retain,
@@ -158,7 +162,19 @@ impl Node {
         self.primary.borrow().clone().filter(|primary| !primary.is_deposed())
     }
 
-    /// Ends that role.
+    /// Whether it is the primary of `shard`.
+    pub(crate) fn leads(&self, shard: ShardId) -> bool {
+        self.primary.borrow().as_ref().is_some_and(|primary| primary.shard == shard)
+    }
+
+    /// Its hot cache, which the first call starts.
+    pub(crate) fn start_hot_cache(&self, bytes: usize) -> Rc<HotCache> {
+        self.hot_cache
+            .get_or_init(|| HotCache::start(&self.router, self.listing.addresses.peer, bytes))
+            .clone()
+    }
+
+    /// Ends its role as primary.
     pub fn depose(&self) {
         if let Some(primary) = self.primary.take() {
             primary.depose();
@@ -256,6 +272,10 @@ impl Service for Node {
                     self.bus.receive(notices);
                     Ok(Response::Done)
                 }
+                Request::UpdateCache { to, shard, updates } => match self.hot_cache.get() {
+                    Some(cache) => Ok(cache.update(to, shard, updates)),
+                    None => Ok(Response::Elsewhere),
+                },
                 Request::Witness { .. } | Request::Invalidate(_) => Ok(Response::Elsewhere),
             };
             outcome.unwrap_or_else(Response::Failed)

@@ -40,6 +40,7 @@ impl Primary {
                     drop(self.router.network.call(sharer, Request::Invalidate(write.key.clone())));
                 }
             }
+            self.update_copies(record);
         }
         self.progress.notify();
     }
@@ -183,7 +184,8 @@ impl Primary {
                     self.note_passed(proposal, id.time);
                     self.ownership.borrow_mut().note_passed(&record);
                     self.note_changes(&record.writes);
-                    self.replicate(record, is_alone);
+                    self.replicate(record.clone(), is_alone);
+                    self.invalidate_copies(&record);
                     return Ok(self.replicated_status(id, bytes).await);
                 }
                 Err(Refusal::Unsure(unsure)) => match self.reread(&mut proposal, unsure, id.time).await? {

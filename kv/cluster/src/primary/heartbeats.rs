@@ -129,6 +129,7 @@ impl Primary {
         let is_own = self.is_own(follower);
         if is_own && self.serving.get() {
             self.advance_watermarks();
+            self.subscribers.borrow_mut().expire(self.router.uptime());
         }
         let heartbeat = self.heartbeat(follower);
         let asked = Lease { timestamp: heartbeat.lease, until: self.router.handle.now() + LEASE };

@@ -16,6 +16,8 @@ pub(super) struct Entry {
     pub(super) logged_at: Instant,
     /// Whether the transaction holds its keys until a quorum has this.
     pub(super) holds_keys: bool,
+    /// Whether it stays pending even with a quorum, because a cache may still show what it overwrites.
+    is_held: bool,
     /// The followers that have it, or need not.
     stored: u64,
 }
@@ -57,7 +59,7 @@ impl Log {
         self.entries.range((number - self.first) as usize..).map(|entry| &entry.record)
     }
 
-    /// Whether a quorum lacks the latest record of a transaction.
+    /// Whether a quorum lacks the latest record of a transaction, or that is held.
     pub(super) fn is_pending(&self, id: Version) -> bool {
         self.pending.contains_key(&id)
     }
@@ -65,7 +67,23 @@ impl Log {
     pub(super) fn push(&mut self, record: Rc<Record>, holds_keys: bool, now: Instant) {
         self.pending.insert(record.id, self.end());
         self.bytes += record.weight();
-        self.entries.push_back(Entry { record, logged_at: now, holds_keys, stored: 0 });
+        self.entries.push_back(Entry { record, logged_at: now, holds_keys, is_held: false, stored: 0 });
+    }
+
+    /// Keeps the last record pending until [`Log::let_go`], and returns its number.
+    pub(super) fn hold_last(&mut self) -> u64 {
+        if let Some(entry) = self.entries.back_mut() {
+            entry.is_held = true;
+        }
+        self.end() - 1
+    }
+
+    /// The next acknowledgement of record `number` may end its wait. It has left already if a later record replaced it.
+    pub(super) fn let_go(&mut self, number: u64) {
+        let entry = number.checked_sub(self.first).and_then(|index| self.entries.get_mut(index as usize));
+        if let Some(entry) = entry {
+            entry.is_held = false;
+        }
     }
 
     /// Notes that a new follower needs none of the records so far.
@@ -87,7 +105,7 @@ impl Log {
             let entry = &mut self.entries[(number - self.first) as usize];
             entry.stored |= follower;
             let has_quorum = (entry.stored & audience.members).count_ones() >= audience.quorum;
-            if has_quorum && self.pending.get(&entry.record.id) == Some(&number) {
+            if has_quorum && !entry.is_held && self.pending.get(&entry.record.id) == Some(&number) {
                 self.pending.remove(&entry.record.id);
                 on_quorum(entry);
             }

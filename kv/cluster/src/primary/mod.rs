@@ -14,6 +14,7 @@
 //! | `members`, `recruiting` | Dropping members, and choosing and adding spares |
 //! | `catch_up`, `resume` | Copying the shard, or what a former member has missed |
 //! | `ownership`, `handovers`, `moves` | Which keys are the shard's, and moving them to another |
+//! | `invalidation` | Keeping the nodes' hot caches right |
 //! | `repair`, `hand_over` | A damaged or hung drive |
 //! | `upkeep` | Cooperative termination, and forgetting outcomes |
 //! | `sharded_validation`, `validator_leases` | Leasing Kairos's validators |
@@ -24,6 +25,7 @@ mod follower;
 mod hand_over;
 mod handovers;
 mod heartbeats;
+mod invalidation;
 mod log;
 mod members;
 mod moves;
@@ -42,11 +44,12 @@ mod validator_leases;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
 use semel_ftl::{Timestamp, Version};
+use semel_replication::hot::{Popularity, Subscribers};
 use semel_replication::{Epoch, Record, ShardId, Status};
 use semel_runtime::{Instant, Signal, Task};
 use semel_store::limits::{MAX_SKEW, in_the_future};
@@ -95,6 +98,8 @@ pub(crate) enum Fault {
 
 /// A node's role as a shard's primary.
 pub struct Primary {
+    /// Itself, for the tasks that a request starts.
+    this: Weak<Self>,
     router: Rc<Router>,
     replica: Rc<Replica>,
     /// Its shard.
@@ -123,6 +128,10 @@ pub struct Primary {
     moves: Moves,
     write_rates: RefCell<RateSketch>,
     sharers: RefCell<BTreeMap<Bytes, Vec<SocketAddr>>>,
+    subscribers: RefCell<Subscribers>,
+    /// The reads through all nodes, if this primary publishes the hot set, and when it last did.
+    popularity: RefCell<Popularity>,
+    published_at: Cell<Instant>,
     pub(crate) reads: Cell<u64>,
     /// Wakes those who wait on acknowledgements and leases.
     progress: Signal,
@@ -152,7 +161,8 @@ impl Primary {
         let except =
             replica.table().all().map(|record| record.id).filter(|id| id.time <= forgotten).collect();
         let now = router.handle.now();
-        let primary = Rc::new(Self {
+        let primary = Rc::new_cyclic(|this| Self {
+            this: this.clone(),
             replica,
             shard,
             epoch: identity.epoch,
@@ -174,6 +184,9 @@ impl Primary {
             moves: Moves::default(),
             write_rates: RateSketch::new(1 << 15, now - Instant::default()).into(),
             sharers: RefCell::default(),
+            subscribers: Subscribers::new(identity.epoch).into(),
+            popularity: RefCell::default(),
+            published_at: now.into(),
             reads: Cell::new(0),
             progress: Signal::default(),
             logged: Signal::default(),
@@ -229,11 +242,13 @@ impl Primary {
         !self.is_deposed() && condition()
     }
 
-    /// Whether the lease holds now, and covers `at`.
+    /// Whether the lease holds now and covers `at`, and no cache shows a key that has expired by then.
     fn may_serve(&self, at: Timestamp) -> bool {
         let Lease { timestamp, until } = self.lease();
-        let is_leased = at <= timestamp && self.router.handle.now() < until;
-        is_leased && self.serving.get() && !self.is_deposed()
+        let now = self.router.handle.now();
+        let is_leased = at <= timestamp && now < until;
+        let spares_caches = self.subscribers.borrow().allow_read(at, now - Instant::default());
+        is_leased && spares_caches && self.serving.get() && !self.is_deposed()
     }
 
     /// Whether a time is too far ahead to take from a client. It may have learnt one from an earlier primary.
@@ -312,6 +327,8 @@ impl Primary {
             }
             ToPrimary::Receive(number, step) => Box::pin(self.receive(number, step)).await,
             ToPrimary::Progress => Ok(self.progress_report()),
+            ToPrimary::ReportReads { samples, budget_bytes } => Ok(self.count_reads(samples, budget_bytes)),
+            ToPrimary::RenewCache(renewal) => Ok(Box::pin(self.renew_cache(renewal)).await),
             ToPrimary::Routed(..) => Ok(Response::Elsewhere),
         }
     }

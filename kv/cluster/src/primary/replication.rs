@@ -114,6 +114,12 @@ impl Primary {
         self.progress.notify();
     }
 
+    /// Ends the hold on record `number`, and acts on it if a quorum has it.
+    pub(super) fn let_go(&self, number: u64) {
+        self.log.borrow_mut().let_go(number);
+        self.acknowledge(0, number..number + 1);
+    }
+
     /// After a change of who counts, a record may have its quorum with no new acknowledgement.
     pub(super) fn count_acknowledgements_again(&self) {
         self.acknowledge(0, 0..self.end());

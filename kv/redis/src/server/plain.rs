@@ -3,12 +3,11 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::join_all;
 use semel_collections::{is_in_nodes, read_latest_string};
 use semel_ftl::{Ticket, Timestamp, Write};
 use semel_runtime::Instant;
 use semel_store::value::{self, Value};
-use semel_store::{Found, KeyName, Lookups, Result, limits, read_latest};
+use semel_store::{Found, KeyName, Lookups, Result, limits, read_latest, read_latest_all};
 use smallvec::SmallVec;
 
 use super::answer::Answer;
@@ -96,7 +95,6 @@ impl Session {
     pub(super) async fn get_all<'a>(&self, keys: impl Iterator<Item = &'a Bytes>) -> Vec<Answer> {
         let store = &self.shared.store;
         let database = self.client.database.get();
-        let get = async |key: &Bytes| read_latest(&**store, database, key).await;
         let mut distinct = SmallVec::<[&Bytes; 16]>::new();
         for key in keys {
             if distinct.contains(&key) {
@@ -105,10 +103,10 @@ impl Session {
             distinct.push(key);
         }
         let mut found = if let [only] = distinct[..] {
-            vec![get(only).await]
+            vec![read_latest(&**store, database, only).await]
         } else {
             let start = store.now();
-            let mut found = join_all(distinct.iter().map(|key| get(key))).await;
+            let mut found = read_latest_all(&**store, database, &distinct).await;
             if store.databases(start) != store.databases(Timestamp::LATEST) {
                 found.truncate(1);
             }

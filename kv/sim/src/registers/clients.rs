@@ -34,6 +34,8 @@ pub(super) struct Clients {
     world: Rc<World>,
     pub(super) keys: u64,
     write_share: f64,
+    /// Whether some transactions write two keys, each of which is judged by itself.
+    writes_pairs: bool,
     last_number: Cell<u64>,
     /// By key and start, every operation that has taken effect or may yet.
     operations: RefCell<BTreeMap<(u64, u64), Operation>>,
@@ -41,11 +43,12 @@ pub(super) struct Clients {
 }
 
 impl Clients {
-    pub(super) fn new(world: &Rc<World>, write_share: f64) -> Rc<Self> {
+    pub(super) fn new(world: &Rc<World>, write_share: f64, writes_pairs: bool) -> Rc<Self> {
         Rc::new(Self {
             world: world.clone(),
             keys: world.pick(2..6),
             write_share,
+            writes_pairs,
             last_number: Cell::new(0),
             operations: RefCell::default(),
             is_stopped: Cell::new(false),
@@ -80,7 +83,9 @@ impl Clients {
         match change {
             Change::Put => txn.put(&name(key), &own_value, None).map(|()| Content::Lasting(number)),
             Change::PutBriefly => {
-                let life = Duration::from_micros(self.world.pick(1..SHORT_LIFE.as_micros() as u64));
+                // A copy is not read in the last second or so of its life.
+                let longest = SHORT_LIFE * *self.world.choose(&[1, 4]);
+                let life = Duration::from_micros(self.world.pick(1..longest.as_micros() as u64));
                 txn.put(&name(key), &own_value, Some(txn.time() + life)).map(|()| Content::Expiring(number))
             }
             Change::Delete => txn.delete(&name(key)).map(|()| Content::Absent),
@@ -135,7 +140,11 @@ impl Clients {
         let network = &self.world.network;
         let key = self.world.pick(0..self.keys);
         if network.chance(self.write_share) {
-            self.transact(store, &[self.plan_write(key)]).await;
+            let mut plans = vec![self.plan_write(key)];
+            if self.writes_pairs && network.chance(0.3) {
+                plans.push(self.plan_write((key + 1) % self.keys));
+            }
+            self.transact(store, &plans).await;
         } else if network.chance(0.15) {
             self.transact(store, &[Plan { key, reads: true, change: None }]).await;
         } else {

@@ -66,11 +66,14 @@ struct Resident {
 }
 
 struct Run {
+    protocol: Protocol,
     world: Rc<World>,
     clients: Rc<Clients>,
+    hot_cache_bytes: usize,
     residents: RefCell<BTreeMap<SocketAddr, Resident>>,
-    /// The local reads of the residents that have died.
+    /// The local reads and the hits of the residents that have died.
     past_local_reads: Cell<u64>,
+    past_cache_hits: Cell<u64>,
 }
 
 impl Run {
@@ -86,6 +89,9 @@ impl Run {
         let client = Client::new(node.router.clone(), Behaviour::default(), None);
         client.group_writes();
         client.set_node(node.clone());
+        if self.protocol == Protocol::HotCache {
+            client.enable_hot_cache(self.hot_cache_bytes);
+        }
         let store = client.clone().into_store();
         store.handle().spawn(self.clients.clone().keep_operating(store.clone())).detach();
         Resident { node, client, store }
@@ -102,6 +108,7 @@ impl Run {
             }
             if let Some(dead) = residents.remove(&host.address) {
                 self.past_local_reads.set(self.past_local_reads.get() + dead.client.reads_local.get());
+                self.past_cache_hits.set(self.past_cache_hits.get() + dead.client.hot_cache_hits());
             }
             residents.extend(node.map(|node| (host.address, self.start_resident(node))));
         }
@@ -181,8 +188,10 @@ impl Run {
             verdict.in_doubt += (history.len() - ended) as u64;
         }
         verdict.local_reads = self.past_local_reads.get();
+        verdict.cache_hits = self.past_cache_hits.get();
         for resident in self.residents.borrow().values() {
             verdict.local_reads += resident.client.reads_local.get();
+            verdict.cache_hits += resident.client.hot_cache_hits();
         }
         Ok(verdict)
     }
@@ -210,13 +219,17 @@ impl RegisterTrial {
         // A key that is written often is not cached.
         let write_shares = match self.protocol {
             Protocol::Hermes => [0.1, 0.3, 0.6],
-            Protocol::HotCache => [0.02, 0.04, 0.1],
+            Protocol::HotCache => [0.02, 0.04, 0.06],
         };
         let run = Rc::new(Run {
-            clients: Clients::new(&world, *world.choose(&write_shares)),
+            protocol: self.protocol,
+            clients: Clients::new(&world, *world.choose(&write_shares), self.protocol == Protocol::HotCache),
+            // The smaller holds two keys, so that keys are evicted and come back.
+            hot_cache_bytes: *world.choose(&[800, 1 << 20]),
             world: world.clone(),
             residents: RefCell::default(),
             past_local_reads: Cell::new(0),
+            past_cache_hits: Cell::new(0),
         });
         let restarted = run.clone();
         let nemesis = Nemesis {
