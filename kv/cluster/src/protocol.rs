@@ -12,6 +12,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use semel_ftl::{ClientId, Timestamp, Version, Write};
+use semel_replication::hot::{self, HotKey, Renewed, Sample, Update};
 use semel_replication::{Epoch, Grant, Record, Routes, ShardId, Status, weight};
 use semel_store::keys::Keyspace;
 use semel_store::value::stored_kind;
@@ -119,6 +120,13 @@ pub enum ToPrimary {
     Progress,
     /// Asks for a membership lease.
     Renew(Renewal),
+    /// A sample of the reads through a node with a hot cache of this size. The answer is `HotSet`.
+    ReportReads {
+        samples: Vec<(Bytes, Sample)>,
+        budget_bytes: usize,
+    },
+    /// Asks for a lease on copies of the shard's hot keys. The answer is `Renewed`.
+    RenewCache(hot::Renewal),
 }
 
 /// What the source of a move sends to its destination, in this order.
@@ -226,6 +234,12 @@ pub enum Request {
     Notices(Notices),
     /// To any replica of a shard that Hermes replicates.
     Hermes(ShardId, ToHermes),
+    /// From a shard's primary, to the hot cache with this id.
+    UpdateCache {
+        to: u64,
+        shard: ShardId,
+        updates: Vec<Update>,
+    },
 }
 
 /// Some of a process's broadcasts, in order.
@@ -344,6 +358,9 @@ pub enum Response {
     Progress(ShardProgress),
     Membership(Membership),
     Hermes(FromHermes),
+    /// Hottest first.
+    HotSet(Vec<HotKey>),
+    Renewed(Renewed),
 }
 
 impl ToPrimary {
@@ -355,7 +372,9 @@ impl ToPrimary {
             | Self::HistoryUntil(..)
             | Self::Receive(..)
             | Self::Progress
-            | Self::Renew(_) => 2,
+            | Self::Renew(_)
+            | Self::ReportReads { .. }
+            | Self::RenewCache(_) => 2,
             _ => 1,
         }
     }

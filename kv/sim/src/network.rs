@@ -90,6 +90,12 @@ fn describe(request: &Request) -> (&'static str, usize) {
         Request::Hermes(_, ToHermes::Read(_)) => ("read", 1),
         Request::Hermes(_, ToHermes::Write(..)) => ("write", 1),
         Request::Invalidate(_) => ("invalidate", 1),
+        Request::UpdateCache { updates, .. } if updates.iter().all(|update| update.cached.is_none()) => {
+            ("invalidate", updates.len())
+        }
+        Request::UpdateCache { updates, .. } => ("update", updates.len()),
+        Request::Primary(_, ToPrimary::RenewCache(renewal)) => ("upkeep", renewal.wanted.len()),
+        Request::Primary(_, ToPrimary::ReportReads { samples, .. }) => ("upkeep", samples.len()),
         _ => ("upkeep", 0),
     }
 }

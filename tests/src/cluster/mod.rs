@@ -2,6 +2,7 @@
 
 mod etcd;
 mod hermes;
+mod hot_cache;
 mod maintenance;
 mod messages;
 mod reshape;
