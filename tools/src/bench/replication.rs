@@ -34,7 +34,7 @@ pub(super) struct Args {
     /// Keys [default: 20000, or 100000 for hot-cache]
     #[arg(long, value_name = "N")]
     keys: Option<u64>,
-    /// The length of each measured run [default: 0.1]
+    /// The length of each measured run [default: 0.1, or 0.5 for hot-cache]
     #[arg(long, value_name = "N", value_parser = parse_seconds)]
     seconds: Option<f64>,
     /// Leave out the runs through a node's death

@@ -58,7 +58,7 @@ impl Server {
     /// The gets that its hot cache has answered.
     pub(super) fn hot_hits(&self) -> u64 {
         let Backend::Cluster(store) = &self.backend else { return 0 };
-        store.figures().into_iter().find(|(name, _)| *name == "reads_cached").map_or(0, |(_, hits)| hits)
+        store.figures().into_iter().find(|(name, _)| *name == "hot_cache_hits").map_or(0, |(_, hits)| hits)
     }
 }
 
@@ -78,7 +78,7 @@ async fn start_cluster(world: &World, setup: &Setup, replication: Replication) -
         client.set_node(node);
         client.group_writes();
         if setup.hot_cache_bytes > 0 {
-            // HOT
+            client.enable_hot_cache(setup.hot_cache_bytes);
         }
         let backend = Backend::Cluster(client.into_store());
         servers.push(Server { address: host.address, process, backend });

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::plots::plots;
 use super::row::Row;
-use super::runs::{LEARNING, READ_CACHE_BYTES};
+use super::runs::{LEARNING, READ_CACHE_BYTES, WARM_UP};
 use super::settings::{Experiment, Settings, VALUE_BYTES};
 use super::targets::target_notes;
 use crate::experiments::simulated::cost_note;
@@ -48,7 +48,7 @@ impl Results {
         let Settings { experiment, keys, seconds, failure, .. } = self.settings;
         let setup = format!(
             "Set-up: MFTL on the paper drive, with a read cache of {} MiB; {keys} keys, all loaded, with values of \
-             {VALUE_BYTES} bytes; {seconds} s measured after half as long of warm-up. Each request goes to a random \
+             {VALUE_BYTES} bytes; {seconds} s measured after {WARM_UP:?} of warm-up. Each request goes to a random \
              node, which pays for it as for any request. Latencies include the wait behind the others in flight.",
             READ_CACHE_BYTES >> 20
         );

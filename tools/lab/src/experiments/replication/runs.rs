@@ -16,6 +16,7 @@ pub(super) use single_key::READ_CACHE_BYTES;
 
 /// How long a hot cache has to find its keys.
 pub(super) const LEARNING: Duration = Duration::from_secs(3);
+pub(super) const WARM_UP: Duration = Duration::from_millis(50);
 const DEATH: Death = Death { after: Duration::from_millis(300) };
 const RUN_WITH_DEATH: Duration = Duration::from_millis(2500);
 
@@ -41,7 +42,7 @@ fn setup(settings: &Settings, parameters: Parameters) -> Setup {
         value_bytes: VALUE_BYTES,
         in_flight: depth * shards * replicas,
         learning: if hot_cache_bytes.is_some() { LEARNING } else { Duration::ZERO },
-        warm_up: duration / 2,
+        warm_up: WARM_UP,
         duration: if node_dies { RUN_WITH_DEATH } else { duration },
         death: node_dies.then_some(DEATH),
     }

@@ -100,6 +100,8 @@ impl Settings {
                 replicas: vec![1, 3],
                 hot_cache_bytes: vec![1 << 20, 128 << 10, 8 << 20],
                 keys: 100_000,
+                // This covers an epoch of the hot set, and so the cost of choosing that.
+                seconds: 0.5,
                 ..hermes
             },
         }
