@@ -25,10 +25,10 @@ pub(super) struct Args {
     /// The replicas of a shard [default: 5,3,7, or 1,3 for hot-cache]
     #[arg(long, value_name = "N", value_delimiter = ',')]
     replicas: Vec<usize>,
-    /// Requests in flight for each node [default: 128]
+    /// Requests in flight for each node [default: 128, or 16,128 for hot-cache]
     #[arg(long, value_name = "N", value_delimiter = ',')]
     depth: Vec<usize>,
-    /// For hot-cache, the size of each node's cache [default: 1MiB,128KiB,8MiB]
+    /// For hot-cache, the size of each node's cache [default: 1MiB,8MiB]
     #[arg(long, value_name = "SIZE", value_delimiter = ',', value_parser = parse_size)]
     hot_cache: Vec<u64>,
     /// Keys [default: 20000, or 100000 for hot-cache]

@@ -14,8 +14,8 @@ use crate::report::table::Column;
 
 const CRAQ_NOTE: &str = "craq exists only in the simulator, on the same network, costs and storage. It has no failure \
                          handling, so it pays for no leases or heartbeats, and has no run through a death.";
-const FAILURE_NOTE: &str = "In a row with a stall, the first shard's primary is killed under a light load. Clients \
-                            stop using that node at once, and each waits for its request in flight.";
+const FAILURE_NOTE: &str = "In a row with a stall, the first shard's primary, which with Hermes manages the views, is killed under a \
+                            light load. Clients stop using that node at once, and each waits for its request in flight.";
 const COLUMNS: [Column; 16] = [
     Column::new("variant", "variant", 0),
     Column::new("puts %", "write_percent", 1),

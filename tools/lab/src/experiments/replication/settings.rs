@@ -98,7 +98,9 @@ impl Settings {
                 write_percent: vec![1.0, 0.0, 5.0],
                 zipf: vec![0.99, 0.0, 0.9],
                 replicas: vec![1, 3],
-                hot_cache_bytes: vec![1 << 20, 128 << 10, 8 << 20],
+                // The first saturates both variants. The second shows what longer queues do to the cache.
+                depth: vec![16, 128],
+                hot_cache_bytes: vec![1 << 20, 8 << 20],
                 keys: 100_000,
                 // This covers an epoch of the hot set, and so the cost of choosing that.
                 seconds: 0.5,
