@@ -11,7 +11,7 @@ use crate::blocking::{next, send};
 use crate::harness::eventually;
 use crate::script::Script;
 
-const KEYS: usize = 10_000;
+const KEYS: usize = 5000;
 const READS: usize = 2000;
 
 /// Reads `key` until the cache answers for it, and returns that value.

@@ -166,7 +166,7 @@ mod tests {
         let mut popularity = Popularity::default();
         assert_eq!(epoch(&mut popularity, 1 << 20, &[("a", 100, 1.0), ("b", 50, 0.0)]), ["a", "b"]);
         assert_eq!(epoch(&mut popularity, 1 << 20, &[("a", 100, 50.0)]), ["b"]);
-        for _ in 0..40 {
+        for _ in 0..50 {
             epoch(&mut popularity, 1 << 20, &[("c", 10, 0.0)]);
         }
         assert_eq!(epoch(&mut popularity, 1 << 20, &[("c", 10, 0.0)]), ["c"]);
