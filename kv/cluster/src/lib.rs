@@ -14,6 +14,7 @@
 //! | `primary` | Reads, validation, replication, catch-up and repair |
 //! | [`hermes`] | Hermes replication, in which every replica serves |
 //! | [`client`] | The coordinator and its cache |
+//! | `hot_cache` | A node's copies of the cluster's hottest keys |
 //! | [`validators`] | Kairos's sharded validators |
 //! | `bus` | Broadcasts between the nodes' Redis servers |
 //! | [`timing`], `error` | Every timeout, and what can go wrong |
@@ -36,6 +37,7 @@ mod error;
 mod etcd;
 pub mod hermes;
 mod holding;
+mod hot_cache;
 pub mod map;
 pub mod node;
 mod planted_bug;

@@ -9,6 +9,7 @@
 //! | `routes`, `spans` | Which shard has which keys, and which of them should move |
 //! | [`hermes`] | Hermes's logical timestamps, and the states of a key |
 //! | `sharded` | Kairos's validation away from the primaries |
+//! | [`hot`] | The symmetric hot cache |
 //!
 //! ```
 //! use semel_replication::{Status, outcome};
@@ -19,6 +20,7 @@
 //! ```
 
 pub mod hermes;
+pub mod hot;
 mod routes;
 mod sharded;
 mod spans;

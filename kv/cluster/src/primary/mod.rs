@@ -15,6 +15,7 @@
 //! | `catch_up`, `resume` | Copying the shard, or what a former member has missed |
 //! | `ownership`, `handovers`, `moves` | Which keys are the shard's, and moving them to another |
 //! | `membership`, `views` | With Hermes, which is all that it does then: the members' leases, and who must acknowledge a write |
+//! | `invalidation` | Keeping the nodes' hot caches right |
 //! | `repair`, `hand_over` | A damaged or hung drive |
 //! | `upkeep` | Cooperative termination, and forgetting outcomes |
 //! | `sharded_validation`, `validator_leases` | Leasing Kairos's validators |
@@ -25,6 +26,7 @@ mod follower;
 mod hand_over;
 mod handovers;
 mod heartbeats;
+mod invalidation;
 mod log;
 mod members;
 mod membership;
@@ -45,11 +47,12 @@ mod views;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
 use semel_ftl::{Timestamp, Version};
+use semel_replication::hot::{Popularity, Subscribers};
 use semel_replication::{Epoch, Record, ShardId, Status};
 use semel_runtime::{Instant, Signal, Task};
 use semel_store::limits::{MAX_SKEW, in_the_future};
@@ -102,6 +105,8 @@ pub(crate) enum Fault {
 
 /// A node's role as a shard's primary.
 pub struct Primary {
+    /// Itself, for the tasks that a request starts.
+    this: Weak<Self>,
     router: Rc<Router>,
     replica: Rc<Replica>,
     /// Its shard.
@@ -132,6 +137,10 @@ pub struct Primary {
     views: RefCell<Views>,
     write_rates: RefCell<RateSketch>,
     sharers: RefCell<BTreeMap<Bytes, Vec<SocketAddr>>>,
+    subscribers: RefCell<Subscribers>,
+    /// The reads through all nodes, if this primary publishes the hot set, and when it last did.
+    popularity: RefCell<Popularity>,
+    published_at: Cell<Instant>,
     pub(crate) reads: Cell<u64>,
     /// Wakes those who wait on acknowledgements and leases.
     progress: Signal,
@@ -162,7 +171,8 @@ impl Primary {
         let except =
             replica.table().all().map(|record| record.id).filter(|id| id.time <= forgotten).collect();
         let now = router.handle.now();
-        let primary = Rc::new(Self {
+        let primary = Rc::new_cyclic(|this| Self {
+            this: this.clone(),
             replica,
             shard,
             epoch: identity.epoch,
@@ -186,6 +196,9 @@ impl Primary {
             views: Views::new(identity.epoch, now).into(),
             write_rates: RateSketch::new(1 << 15, now - Instant::default()).into(),
             sharers: RefCell::default(),
+            subscribers: Subscribers::new(identity.epoch).into(),
+            popularity: RefCell::default(),
+            published_at: now.into(),
             reads: Cell::new(0),
             progress: Signal::default(),
             logged: Signal::default(),
@@ -241,11 +254,13 @@ impl Primary {
         !self.is_deposed() && condition()
     }
 
-    /// Whether the lease holds now, and covers `at`.
+    /// Whether the lease holds now and covers `at`, and no cache shows a key that has expired by then.
     fn may_serve(&self, at: Timestamp) -> bool {
         let Lease { timestamp, until } = self.lease();
-        let is_leased = at <= timestamp && self.router.handle.now() < until;
-        is_leased && self.serving.get() && !self.is_deposed()
+        let now = self.router.handle.now();
+        let is_leased = at <= timestamp && now < until;
+        let spares_caches = self.subscribers.borrow().allow_read(at, now - Instant::default());
+        is_leased && spares_caches && self.serving.get() && !self.is_deposed()
     }
 
     /// Whether a time is too far ahead to take from a client. It may have learnt one from an earlier primary.
@@ -325,6 +340,8 @@ impl Primary {
             ToPrimary::Receive(number, step) => Box::pin(self.receive(number, step)).await,
             ToPrimary::Renew(renewal) => Ok(self.renew(&renewal)),
             ToPrimary::Progress => Ok(self.progress_report()),
+            ToPrimary::ReportReads { samples, budget_bytes } => Ok(self.count_reads(samples, budget_bytes)),
+            ToPrimary::RenewCache(renewal) => Ok(Box::pin(self.renew_cache(renewal)).await),
             ToPrimary::Routed(..) => Ok(Response::Elsewhere),
         }
     }
