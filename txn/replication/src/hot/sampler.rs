@@ -5,8 +5,12 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-/// About how many reads are sampled in an epoch.
+/// About the most reads that are sampled in an epoch.
 const SAMPLES: u64 = 2048;
+/// A node with fewer reads than this samples them all. With more, it passes over up to `LEAST_BUSY_GAP` between samples,
+/// so that sampling stays a small part of what a read costs.
+const FEW_READS: u64 = 256;
+const LEAST_BUSY_GAP: u64 = 3;
 /// A sample takes no more keys once they come to this.
 const KEY_BYTES: usize = 512 << 10;
 
@@ -62,7 +66,8 @@ impl Sampler {
 
     /// Ends an epoch.
     pub fn take(&mut self) -> Vec<(Bytes, Sample)> {
-        let next_epoch = Self { mean_gap: self.reads / SAMPLES, ..Self::default() };
+        let mean_gap = (self.reads / FEW_READS).min(LEAST_BUSY_GAP).max(self.reads / SAMPLES);
+        let next_epoch = Self { mean_gap, ..Self::default() };
         std::mem::replace(self, next_epoch).samples.into_iter().collect()
     }
 }
