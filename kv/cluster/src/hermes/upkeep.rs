@@ -175,7 +175,8 @@ impl Hermes {
         // One that is stuck must not hold up the others.
         let mut under_way = FuturesUnordered::new();
         loop {
-            let overdue = self.table.names(REPLAYS - under_way.len(), |slot| self.is_leased() && self.is_overdue(slot));
+            let overdue =
+                self.table.names(REPLAYS - under_way.len(), |slot| self.is_leased() && self.is_overdue(slot));
             under_way.extend(overdue.into_iter().map(|name| self.replay(name)));
             let next = handle.sleep(HEARTBEAT / 4);
             handle.timeout(HEARTBEAT / 4, async { while under_way.next().await.is_some() {} }).await;
