@@ -355,7 +355,7 @@ impl Router {
     fn has_retired(&self, shard: ShardId) -> bool {
         let map = self.map();
         let last_move = |routes: &Routes| routes.last_move_of(shard, Timestamp::LATEST);
-        map.shard(shard).is_retired() && last_move(&map.routes()) == last_move(&self.routes())
+        map.is_gone(shard) && last_move(&map.routes()) == last_move(&self.routes())
     }
 
     /// Sends a message whose loss does no harm.

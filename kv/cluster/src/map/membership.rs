@@ -94,6 +94,8 @@ impl Map {
     pub(crate) fn vacancy_for(&self, node: NodeId) -> Option<ShardId> {
         let has_vacancy =
             |&id: &ShardId| self.shard(id).is_new() && self.shard(id).members.len() < self.replicas;
-        self.shard_ids().filter(has_vacancy).min_by_key(|&id| self.shares_zone(node, &self.shard(id).members))
+        self.live_shards()
+            .filter(has_vacancy)
+            .min_by_key(|&id| self.shares_zone(node, &self.shard(id).members))
     }
 }

@@ -230,16 +230,21 @@ impl Map {
         &mut self.shards[index]
     }
 
-    /// Whether it has a shard that is not retired under this number.
+    /// Whether a shard has retired, or was given up before it had a primary.
+    pub(crate) fn is_gone(&self, id: ShardId) -> bool {
+        usize::from(id.0) < self.shards.len() && (self.shard(id).is_retired() || self.is_unwanted(id))
+    }
+
+    /// Whether it has a shard under this number that is not gone.
     pub(crate) fn has_shard(&self, id: ShardId) -> bool {
-        self.shards.get(usize::from(id.0)).is_some_and(|shard| !shard.is_retired())
+        usize::from(id.0) < self.shards.len() && !self.is_gone(id)
     }
 
     pub(crate) fn shard_ids(&self) -> impl Iterator<Item = ShardId> + use<> {
         (0..self.shards.len() as u16).map(ShardId)
     }
 
-    /// The shards that are not retired.
+    /// The shards that are not gone.
     pub fn live_shards(&self) -> impl Iterator<Item = ShardId> {
         self.shard_ids().filter(|&id| self.has_shard(id))
     }

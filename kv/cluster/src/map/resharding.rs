@@ -62,16 +62,23 @@ impl Map {
         self.fit_shards_to_plan();
     }
 
-    /// Starts anew each retired shard that the plan has a place for, and retires each new one that it has none for.
+    /// Whether a shard is new and has no keys to give away, and the plan has no place for it.
+    pub(super) fn is_unwanted(&self, id: ShardId) -> bool {
+        self.is_surplus(id)
+            && self.shard(id).is_new()
+            && !self.routes().owners(Timestamp::LATEST).contains(&id)
+    }
+
+    /// Starts anew each retired shard that the plan has a place for, and empties each unwanted one.
+    ///
+    /// It does not retire those. This map may be an old one from a restored etcd, in which a shard only looks new, so
+    /// no change may outrank a shard's first election.
     pub(crate) fn fit_shards_to_plan(&mut self) {
-        let owners = self.routes().owners(Timestamp::LATEST);
         for id in self.shard_ids() {
-            let is_surplus = self.is_surplus(id);
-            let shard = self.shard_mut(id);
-            if !is_surplus && shard.is_retired() {
-                shard.revive();
-            } else if is_surplus && shard.is_new() && !owners.contains(&id) {
-                shard.retire();
+            if !self.is_surplus(id) && self.shard(id).is_retired() {
+                self.shard_mut(id).revive();
+            } else if self.is_unwanted(id) && !self.shard(id).members.is_empty() {
+                self.shard_mut(id).set_members(Vec::new());
             }
         }
     }
@@ -82,5 +89,32 @@ impl Map {
         own.plan = own.plan.max(theirs.plan);
         self.version = LATEST_MAP_VERSION;
         self.publish(&theirs.routes);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use semel_replication::Epoch;
+
+    use super::super::NodeId;
+    use super::*;
+
+    #[test]
+    fn a_plan_written_on_a_restored_map_does_not_outrank_a_shard_s_first_election() {
+        let (added, member) = (ShardId(1), NodeId(7));
+        let mut restored = Map::new(1, 1, 1).unwrap();
+        restored.set_plan(2, DEFAULT_BYTES_PER_SEC);
+        restored.shard_mut(added).add_member(member);
+        let mut current = restored.clone();
+        let elected = current.shard_mut(added);
+        elected.epoch = Epoch(1);
+        elected.primary = Some(member);
+        elected.set_members(vec![member]);
+
+        restored.set_plan(1, DEFAULT_BYTES_PER_SEC);
+        assert!(restored.is_gone(added) && restored.is_behind(&current));
+        restored.merge(&current);
+        restored.fit_shards_to_plan();
+        assert_eq!(restored.shard(added), current.shard(added));
     }
 }

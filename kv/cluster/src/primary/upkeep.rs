@@ -57,8 +57,8 @@ impl Primary {
         message: ToPrimary,
         if_retired: Response,
     ) -> Option<Response> {
-        if self.router.map().shard(shard).is_retired() {
-            return self.router.refresh().await.ok()?.shard(shard).is_retired().then_some(if_retired);
+        if self.router.map().is_gone(shard) {
+            return self.router.refresh().await.ok()?.is_gone(shard).then_some(if_retired);
         }
         self.router.ask_within(shard, &message, RESEND).await.ok()
     }
