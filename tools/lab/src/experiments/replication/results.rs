@@ -49,7 +49,8 @@ impl Results {
         let setup = format!(
             "Set-up: MFTL on the paper drive, with a read cache of {} MiB; {keys} keys, all loaded, with values of \
              {VALUE_BYTES} bytes; {seconds} s measured after {WARM_UP:?} of warm-up. Each request goes to a random \
-             node, which pays for it as for any request. Latencies include the wait behind the others in flight.",
+             node, which pays for it as for any request. Latencies include the wait behind the others in flight. \
+             Where the busiest CPU is well under 100%, latency bounds the rate, and a greater --depth raises it.",
             READ_CACHE_BYTES >> 20
         );
         let variants = match experiment {

@@ -40,7 +40,7 @@ impl Experiment {
     /// Its baseline comes first.
     pub(super) fn variants(self) -> &'static [Variant] {
         match self {
-            Self::Hermes => &[Variant::Primary, Variant::Craq, Variant::Hermes],
+            Self::Hermes => &[Variant::Primary, Variant::Hermes, Variant::Craq],
             Self::HotCache => &[Variant::None, Variant::HotCache],
         }
     }
