@@ -20,26 +20,18 @@ pub async fn read_latest(store: &dyn Store, database: Database, key: &Bytes) -> 
     }
 }
 
-/// Linearizable reads of several keys, side by side. If one shows a write whose time is not after the start of this call,
-/// those that follow it show all that was written up to then.
+/// Linearizable reads of the first of some keys and of those after it, side by side, as far as their order can be kept. If
+/// one shows a write whose time is not after the start of this call, those that follow it show all that was written up to then.
 pub async fn read_latest_all(store: &dyn Store, database: Database, keys: &[&Bytes]) -> Vec<Result<Found>> {
-    let keyspace = store.databases(Timestamp::LATEST).keyspace(database);
-    let has_copy = |key: &Bytes| keyspace.stored_key(key).is_ok_and(|key| store.has_copy(&key));
-    if store.is_sole_writer() || !keys.iter().any(|key| has_copy(key)) {
-        return join_all(keys.iter().map(|key| read_latest(store, database, key))).await;
+    let mut count = keys.len();
+    if !store.is_sole_writer() {
+        let keyspace = store.databases(Timestamp::LATEST).keyspace(database);
+        let has_copy = |key: &&&Bytes| keyspace.stored_key(key).is_ok_and(|key| store.has_copy(&key));
+        // A copy is read at once, so it may come before reads that take a message, but never after one.
+        let copied = keys.iter().take_while(has_copy).count();
+        count = copied + keys[copied..].iter().take_while(|key| !has_copy(key)).count();
     }
-    // Copies are read last, by when each write that the other reads have seen has invalidated them.
-    let read_unless_copied =
-        async |key: &&Bytes| if has_copy(key) { None } else { Some(read_latest(store, database, key).await) };
-    let early = join_all(keys.iter().map(read_unless_copied)).await;
-    let mut all = Vec::with_capacity(keys.len());
-    for (key, found) in keys.iter().zip(early) {
-        match found {
-            Some(found) => all.push(found),
-            None => all.push(read_latest(store, database, key).await),
-        }
-    }
-    all
+    join_all(keys[..count].iter().map(|key| read_latest(store, database, key))).await
 }
 
 /// The versions of a key that its database has now, newest first.
