@@ -65,7 +65,7 @@ pub(super) async fn take_turn(
     warm_up: Duration,
 ) -> anyhow::Result<Sample> {
     let ledger = Arc::new(Ledger::new(KEYS));
-    let every_key = Work { choice: Choice::InOrder, end: End::Requests(KEYS), ..work };
+    let every_key = Work { choice: Choice::InOrder, end: End::Requests(KEYS), get_percent: 0, ..work };
     drive(callers, every_key, &ledger).await?;
     drive(callers, Work { end: End::After(warm_up), seed: work.seed + 1, ..work }, &ledger).await?;
     let sample = drive(callers, work, &ledger).await?;
