@@ -1,4 +1,5 @@
-//! A node's sample of its reads. The busier the node, the fewer of them it looks at.
+//! A node's sample of its reads. The busier the node, the smaller the share of them that it looks at. While they show no
+//! skew that a cache could use, it looks at only enough to notice when that changes.
 
 use std::collections::BTreeMap;
 
@@ -7,6 +8,8 @@ use serde::{Deserialize, Serialize};
 
 /// About the most reads that are sampled in an epoch.
 const SAMPLES: u64 = 2048;
+/// Reads are flat if they are spread as if evenly over more keys than this, which is twice the largest hot set.
+const FLAT_KEYS: u64 = 16_384;
 /// A node with fewer reads than this samples them all. With more, it passes over up to `LEAST_BUSY_GAP` between samples,
 /// so that sampling stays a small part of what a read costs.
 const FEW_READS: u64 = 256;
@@ -64,9 +67,17 @@ impl Sampler {
         self.next = self.reads + random % (2 * self.mean_gap + 1);
     }
 
+    /// Whether few samples fell on the same key. Of all pairs of reads spread evenly over n keys, one in n does.
+    fn is_flat(&self) -> bool {
+        let pairs = |count: u64| count * count.saturating_sub(1) / 2;
+        let alike: u64 = self.samples.values().map(|sample| pairs(sample.count.into())).sum();
+        alike * FLAT_KEYS < pairs(self.count)
+    }
+
     /// Ends an epoch.
     pub fn take(&mut self) -> Vec<(Bytes, Sample)> {
-        let mean_gap = (self.reads / FEW_READS).min(LEAST_BUSY_GAP).max(self.reads / SAMPLES);
+        let samples = if self.is_flat() { FEW_READS } else { SAMPLES };
+        let mean_gap = (self.reads / FEW_READS).min(LEAST_BUSY_GAP).max(self.reads / samples);
         let next_epoch = Self { mean_gap, ..Self::default() };
         std::mem::replace(self, next_epoch).samples.into_iter().collect()
     }
@@ -77,6 +88,26 @@ mod tests {
     use semel_txn::KeyHash;
 
     use super::*;
+
+    /// The samples of an epoch of reads that are spread evenly over so many keys.
+    fn epoch(sampler: &mut Sampler, keys: u64) -> u32 {
+        for read in 0..100_000u64 {
+            if sampler.is_due() {
+                let random = KeyHash::of(&read.to_le_bytes()).0;
+                sampler.record(&((random >> 32) % keys).to_le_bytes(), 0, 0.0, random);
+            }
+        }
+        sampler.take().iter().map(|(_, sample)| sample.count).sum()
+    }
+
+    #[test]
+    fn flat_reads_are_sampled_lightly_until_they_become_skewed() {
+        let mut sampler = Sampler::default();
+        epoch(&mut sampler, 1_000_000);
+        assert!(epoch(&mut sampler, 1_000_000) < 300);
+        assert!(epoch(&mut sampler, 1000) < 300);
+        assert!(epoch(&mut sampler, 1000) > 1800);
+    }
 
     #[test]
     fn a_busy_node_samples_few_reads_and_still_estimates_them_all() {
