@@ -10,5 +10,5 @@
 //! ```
 
 pub use semel_cluster::{
-    Cluster, ClusterStatus, Recovery, Replication, Reshard, ReshardProgress, ShardStatus,
+    Cluster, ClusterStatus, Reads, Recovery, Replication, Reshard, ReshardProgress, ShardStatus,
 };

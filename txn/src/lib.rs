@@ -22,6 +22,7 @@
 
 mod clock;
 pub mod history;
+mod holders;
 mod hot_keys;
 mod lease;
 mod proposal;

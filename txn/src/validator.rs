@@ -8,11 +8,10 @@
 //! - Stamps are kept for every key touched, present or not, in a bounded table. A floor stands for the keys
 //!   that have been dropped from it.
 
-use std::collections::{BTreeMap, BTreeSet};
-
 use hashbrown::HashMap;
 use semel_ftl::{Timestamp, Write};
 
+use crate::holders::Holders;
 use crate::{KeyHash, Proposal};
 
 /// Keys in each of the table's two generations.
@@ -64,10 +63,14 @@ pub struct Validator {
     /// No write may land at or before this, though nothing has been read there.
     barred_until: Timestamp,
     capacity: usize,
-    /// The timestamps of the prepared transactions that write each key, and how many keys each one holds.
-    /// A key has several only after a failover, when the earlier one's decision was lost.
-    prepared: HashMap<KeyHash, BTreeSet<Timestamp>>,
-    prepared_at: BTreeMap<Timestamp, usize>,
+    /// The undecided transactions. A key has several only after a failover, when the earlier one's decision was lost.
+    prepared: Holders,
+    /// The transactions that have taken effect for later ones, but must not be shown yet.
+    pipelined: Holders,
+}
+
+fn earlier(first: Option<Timestamp>, second: Option<Timestamp>) -> Option<Timestamp> {
+    first.into_iter().chain(second).min()
 }
 
 impl Validator {
@@ -84,8 +87,8 @@ impl Validator {
             floor: Stamps { latest_read: floor, latest_committed: floor },
             barred_until: Timestamp::ZERO,
             capacity: (keys / 2).max(1),
-            prepared: HashMap::new(),
-            prepared_at: BTreeMap::new(),
+            prepared: Holders::default(),
+            pipelined: Holders::default(),
         }
     }
 
@@ -131,19 +134,30 @@ impl Validator {
         self.floor.latest_committed = self.floor.latest_committed.max(at);
     }
 
-    /// The timestamp of the first prepared transaction that writes `key`. A read at or after it must wait.
+    /// The timestamp of the first prepared or pipelined transaction that writes `key`. A read at or after it must wait.
     pub fn prepared(&self, key: KeyHash) -> Option<Timestamp> {
-        if self.prepared.is_empty() { None } else { self.prepared.get(&key)?.first().copied() }
+        earlier(self.prepared.first_of(key), self.pipelined.first_of(key))
     }
 
-    /// The timestamp of the earliest prepared transaction.
+    /// The same without the pipelined ones.
+    pub fn undecided(&self, key: KeyHash) -> Option<Timestamp> {
+        self.prepared.first_of(key)
+    }
+
+    /// Whether a pipelined transaction writes a key that `proposal` has read.
+    pub fn has_read_pipelined(&self, proposal: &Proposal) -> bool {
+        let mut keys = proposal.reads.iter().map(|read| KeyHash::of(&read.key));
+        !self.pipelined.is_empty() && keys.any(|key| self.pipelined.first_of(key).is_some())
+    }
+
+    /// The timestamp of the earliest prepared or pipelined transaction.
     pub fn oldest_prepared(&self) -> Option<Timestamp> {
-        self.prepared_at.keys().next().copied()
+        earlier(self.prepared.first(), self.pipelined.first())
     }
 
     /// No write of `key`, committed or prepared, is later than this.
     pub fn latest_write(&self, key: KeyHash) -> Timestamp {
-        let prepared = self.prepared.get(&key).and_then(BTreeSet::last).copied();
+        let prepared = self.prepared.last_of(key);
         self.known(key).max(self.floor).latest_committed.max(prepared.unwrap_or_default())
     }
 
@@ -163,7 +177,7 @@ impl Validator {
 
     /// No write at all is later than this.
     pub fn latest_write_of_any(&self) -> Timestamp {
-        self.highest().latest_committed.max(self.prepared_at.keys().next_back().copied().unwrap_or_default())
+        self.highest().latest_committed.max(self.prepared.last().unwrap_or_default())
     }
 
     /// Says whether `proposal` can commit at `at`, and changes nothing.
@@ -180,7 +194,7 @@ impl Validator {
             } else if self.floor.latest_committed > read.fresh_until {
                 unsure.push(index);
             }
-            blocked |= self.prepared(key).is_some_and(|prepared| prepared <= at);
+            blocked |= self.undecided(key).is_some_and(|prepared| prepared <= at);
         }
         if !stale.is_empty() || self.is_scan_stale(proposal, at) {
             return Err(Refusal::Stale(stale));
@@ -189,7 +203,7 @@ impl Validator {
         for key in proposal.writes.iter().map(|write| KeyHash::of(&write.key)) {
             let stamps = self.known(key).max(self.floor);
             bar = bar.max(self.barred_until).max(stamps.latest_read).max(stamps.latest_committed);
-            blocked |= self.prepared(key).is_some();
+            blocked |= self.undecided(key).is_some();
         }
         if blocked {
             return Err(Refusal::Blocked);
@@ -229,30 +243,24 @@ impl Validator {
     pub fn prepare(&mut self, proposal: &Proposal, at: Timestamp) {
         self.note_reads(proposal, at);
         for write in &proposal.writes {
-            if self.prepared.entry(KeyHash::of(&write.key)).or_default().insert(at) {
-                *self.prepared_at.entry(at).or_default() += 1;
-            }
+            self.prepared.hold(KeyHash::of(&write.key), at);
         }
     }
 
-    fn release(&mut self, key: KeyHash, at: Timestamp) {
-        let Some(holders) = self.prepared.get_mut(&key) else { return };
-        if !holders.remove(&at) {
-            return;
-        }
-        if holders.is_empty() {
-            self.prepared.remove(&key);
-        }
-        match self.prepared_at.get_mut(&at) {
-            Some(count) if *count > 1 => *count -= 1,
-            _ => drop(self.prepared_at.remove(&at)),
+    /// Records a transaction that has passed and that nobody can abort. Others may build on its writes at once, but
+    /// reads wait for [`Validator::decide`].
+    pub fn pipeline(&mut self, proposal: &Proposal, at: Timestamp) {
+        self.commit(proposal, at);
+        for write in &proposal.writes {
+            self.pipelined.hold(KeyHash::of(&write.key), at);
         }
     }
 
-    /// Lets go of the keys of a prepared transaction.
+    /// Lets go of the keys of a prepared or pipelined transaction.
     pub fn decide(&mut self, writes: &[Write], at: Timestamp, committed: bool) {
         for key in writes.iter().map(|write| KeyHash::of(&write.key)) {
-            self.release(key, at);
+            self.prepared.release(key, at);
+            self.pipelined.release(key, at);
             if committed {
                 self.note_write(key, at);
             }
@@ -307,6 +315,20 @@ mod tests {
         validator.decide(&first.writes, Timestamp(10), false);
         assert_eq!(validator.oldest_prepared(), None);
         assert_eq!(run(&mut validator, &txn(&[("K", 5)], &["K"]), 20), Ok(()));
+    }
+
+    #[test]
+    fn a_pipelined_write_holds_up_readers_but_no_transaction_that_builds_on_it() {
+        let mut validator = Validator::new(Timestamp::ZERO);
+        let first = txn(&[], &["K"]);
+        validator.pipeline(&first, Timestamp(10));
+        assert_eq!(validator.prepared(KeyHash::of(b"K")), Some(Timestamp(10)));
+        assert_eq!(run(&mut validator, &txn(&[("K", 5)], &["K"]), 20), Err(Refusal::Stale(vec![0])));
+        let second = txn(&[("K", 10)], &["K"]);
+        assert!(validator.has_read_pipelined(&second));
+        assert_eq!(validator.validate(&second, Timestamp(20)), Ok(()));
+        validator.decide(&first.writes, Timestamp(10), true);
+        assert!(!validator.has_read_pipelined(&second) && validator.oldest_prepared().is_none());
     }
 
     #[test]

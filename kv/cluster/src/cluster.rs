@@ -18,7 +18,7 @@ use crate::client::{Behaviour, Client, Policy, Validation};
 use crate::conditions::{Conditions, Delayed};
 use crate::error::ClusterError;
 use crate::etcd::{self, Etcd};
-use crate::map::{Addresses, Directory, Map, MapError, Replication};
+use crate::map::{Addresses, Directory, Map, MapError, Protocols, Reads, Replication};
 use crate::node::Node;
 use crate::protocol::{Failure, Network, Request, Service};
 use crate::recovery::{self, Recovery};
@@ -44,7 +44,7 @@ pub struct Cluster {
     validator: Option<SocketAddr>,
     insecure: bool,
     zone: Option<String>,
-    replication: Replication,
+    protocols: Protocols,
     conditions: Conditions,
 }
 
@@ -65,7 +65,7 @@ impl Cluster {
             validator: None,
             insecure: false,
             zone: None,
-            replication: Replication::default(),
+            protocols: Protocols::default(),
             conditions: Conditions::default(),
         }
     }
@@ -134,8 +134,31 @@ impl Cluster {
 
     /// How the cluster that [`Cluster::init`] makes is replicated. Everyone else learns that from the map.
     #[must_use]
-    pub fn replication(self, replication: Replication) -> Self {
-        Self { replication, ..self }
+    pub fn replication(mut self, replication: Replication) -> Self {
+        self.protocols.replication = replication;
+        self
+    }
+
+    /// Which replicas answer reads in the cluster that [`Cluster::init`] makes.
+    #[must_use]
+    pub fn reads(mut self, reads: Reads) -> Self {
+        self.protocols.reads = reads;
+        self
+    }
+
+    /// Whether, in the cluster that [`Cluster::init`] makes, a key moves to the shard whose nodes keep using it. Default false.
+    #[must_use]
+    pub fn ownership(mut self, ownership: bool) -> Self {
+        self.protocols.ownership = ownership;
+        self
+    }
+
+    /// Whether, in the cluster that [`Cluster::init`] makes, keys that share a `{tag}` start on one shard, as in Redis
+    /// Cluster. Default false.
+    #[must_use]
+    pub fn hash_tags(mut self, hash_tags: bool) -> Self {
+        self.protocols.hash_tags = hash_tags;
+        self
     }
 
     /// The zone of a node that joins: a rack or a site whose nodes may fail together. A shard's replicas are kept in
@@ -217,15 +240,15 @@ impl Cluster {
 
     /// Writes a new cluster's shape to etcd. `replicas` is odd. Doing it again with the same shape is harmless.
     pub fn init(&self, shards: usize, replicas: usize) -> Result<()> {
-        let map = Map::new(rand::random::<u64>() >> 11, shards, replicas)?.with_replication(self.replication);
+        let map = Map::new(rand::random::<u64>() >> 11, shards, replicas)?.with_protocols(self.protocols)?;
         let etcd = Etcd::new(&self.etcd)?;
         Runtime::real()?.block_on(async {
             if etcd.load().await?.is_none() && etcd.swap(&map).await?.is_some() {
                 return Ok(());
             }
             let old = etcd.load().await?.ok_or_else(|| etcd.at_key(MapError::Missing))?;
-            if old.replication != self.replication {
-                return Err(MapError::OtherReplication.into());
+            if old.protocols != self.protocols {
+                return Err(MapError::OtherProtocols(old.protocols).into());
             }
             if old.shard_count() == shards && old.replicas == replicas {
                 return Ok(());
@@ -348,6 +371,9 @@ async fn check_tls_of_newcomer(handle: &Handle, cluster: &Cluster, map: &Map, ow
 pub async fn connect(handle: &Handle, cluster: &Cluster) -> Result<Connected> {
     let listener = cluster.validator.map(|address| listen_for_peers(handle, cluster, address)).transpose()?;
     let Link { router, greeting, .. } = cluster.reach(handle).await?;
+    if listener.is_some() && router.protocols.has_zeus() {
+        return Err(ClusterError::ValidatorWithZeus.into());
+    }
     check_access(&router).await?;
     let client = cluster.client(router.clone());
     let Some(listener) = listener else {
@@ -389,7 +415,7 @@ pub async fn join(
             .await?
             .ok_or_else(|| etcd.at_key(MapError::Missing))?,
     };
-    if cluster.hot_cache_bytes > 0 && map.replication == Replication::Hermes {
+    if cluster.hot_cache_bytes > 0 && map.protocols.replication == Replication::Hermes {
         return Err(ClusterError::HotCacheWithHermes.into());
     }
     let Link { router, tcp, greeting, .. } = cluster.link(handle, etcd, map);

@@ -35,6 +35,10 @@ pub(crate) enum ClusterError {
         "the hot cache is for clusters with primaries, and this one is replicated by Hermes; leave out --hot-cache"
     )]
     HotCacheWithHermes,
+    #[error("a cluster that was made with --reads any or --ownership takes no sharded validators")]
+    ValidatorWithZeus,
+    #[error("the key kept moving between shards")]
+    KeptMoving,
 }
 
 impl From<ClusterError> for Error {
@@ -45,11 +49,13 @@ impl From<ClusterError> for Error {
             | ClusterError::Contended
             | ClusterError::PutOff
             | ClusterError::NotUpgraded
+            | ClusterError::KeptMoving
             | ClusterError::MoveAbandoned => Self::Unavailable(message),
             ClusterError::Forgotten => Self::InDoubt(message),
-            ClusterError::WrongShard | ClusterError::UnreadableMap | ClusterError::HotCacheWithHermes => {
-                Self::Invalid(message)
-            }
+            ClusterError::WrongShard
+            | ClusterError::UnreadableMap
+            | ClusterError::HotCacheWithHermes
+            | ClusterError::ValidatorWithZeus => Self::Invalid(message),
             ClusterError::UnexpectedAnswer
             | ClusterError::CopyAbandoned
             | ClusterError::Diverged

@@ -68,7 +68,7 @@ impl HotCache {
         }
         let ignores_lease = self.router.has_bug(PlantedBug::ReadWithoutLease);
         let now = if ignores_lease { Duration::ZERO } else { self.router.uptime() };
-        copies.get(&self.router.shard_of(key))?.get(key, now).cloned()
+        copies.get(&self.router.owner_of(key))?.get(key, now).cloned()
     }
 
     /// Whether [`Self::read`] would answer just now.
@@ -143,7 +143,7 @@ impl HotCache {
         let mut copies = self.copies.borrow_mut();
         let mut next_keys: BTreeMap<_, _> = copies.keys().map(|&shard| (shard, Vec::new())).collect();
         for hot in HotKey::fitting(hot_set.iter().cloned(), self.budget_bytes) {
-            next_keys.entry(self.router.shard_of(&hot.key)).or_default().push(hot);
+            next_keys.entry(self.router.owner_of(&hot.key)).or_default().push(hot);
         }
         for &shard in next_keys.keys() {
             copies.entry(shard).or_insert_with(|| {

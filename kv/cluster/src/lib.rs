@@ -8,6 +8,8 @@
 //! | `cluster`, `status`, [`recovery`] | Making, joining and surveying a cluster, and rebuilding its map |
 //! | [`map`], `etcd` | Who holds what, and where that is kept |
 //! | [`protocol`], `tcp`, [`router`] | The messages, their transport, and finding a shard's primary |
+//! | `owners`, `transfer` | Where keys that have left their homes are thought to be, and what moving one writes |
+//! | `read_lease` | What lets a backup answer reads |
 //! | [`reshape`] | Changing the number of shards, and removing a node |
 //! | [`replica`], `holding` | A node's durable state, and a shard's record of its keys |
 //! | [`node`], `clock` | Membership, fencing and failover, and following the others' time |
@@ -40,9 +42,11 @@ mod holding;
 mod hot_cache;
 pub mod map;
 pub mod node;
+mod owners;
 mod planted_bug;
 mod primary;
 pub mod protocol;
+mod read_lease;
 pub mod recovery;
 pub mod replica;
 pub mod reshape;
@@ -50,11 +54,12 @@ pub mod router;
 mod status;
 mod tcp;
 pub mod timing;
+mod transfer;
 pub mod validators;
 
 pub use cluster::{Cluster, Connected, connect, join, listen_for_peers, with_conditions};
 pub use conditions::Conditions;
-pub use map::Replication;
+pub use map::{Reads, Replication};
 pub use planted_bug::PlantedBug;
 pub use recovery::Recovery;
 pub use reshape::{Reshard, ReshardProgress};

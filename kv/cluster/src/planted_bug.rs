@@ -22,4 +22,8 @@ pub enum PlantedBug {
     ReadWithoutLease,
     /// A write does not invalidate one of the copies.
     SkipInvalidation,
+    /// A shard that has given a guest away still takes it for its own.
+    StaleOwner,
+    /// A commit is acknowledged though the pipelined one that it read has been lost.
+    TrustPipeline,
 }

@@ -22,6 +22,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::hermes::messages::{FromHermes, Membership, Renewal, ToHermes};
 use crate::map::{NodeId, PROTOCOL_VERSION, Plan, Shard};
+pub use crate::read_lease::ReadLease;
+pub use crate::transfer::Transfer;
 
 /// The versions that this build speaks.
 pub(crate) const PROTOCOL_VERSIONS: std::ops::RangeInclusive<u32> = 1..=PROTOCOL_VERSION;
@@ -36,6 +38,16 @@ pub enum When {
     Latest(Timestamp),
     /// At the first time, but also say how long towards the second the answer held.
     Between(Timestamp, Timestamp),
+}
+
+impl When {
+    /// The time whose owner of the key answers.
+    pub(crate) fn owner_time(self) -> Timestamp {
+        match self {
+            Self::At(at) | Self::Between(at, _) => at,
+            Self::Latest(_) => Timestamp::LATEST,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -72,6 +84,12 @@ pub struct Fetched {
     pub verdicts: Vec<Option<Verdict>>,
 }
 
+impl From<Found> for Fetched {
+    fn from(found: Found) -> Self {
+        Self { found, writes_per_sec: 0.0, unchanged: false, verdicts: Vec::new() }
+    }
+}
+
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Prepare {
     pub id: Version,
@@ -80,6 +98,11 @@ pub struct Prepare {
     pub proposal: Proposal,
     /// The generation of validators that has seen the writes.
     pub witnessed: Option<u64>,
+}
+
+/// The keys that a transaction reads, and then those that it writes.
+pub(crate) fn keys_of(proposal: &Proposal) -> impl Iterator<Item = &Bytes> {
+    proposal.reads.iter().map(|read| &read.key).chain(proposal.writes.iter().map(|write| &write.key))
 }
 
 /// To a shard's primary.
@@ -127,6 +150,22 @@ pub enum ToPrimary {
     },
     /// Asks for a lease on copies of the shard's hot keys. The answer is `Renewed`.
     RenewCache(hot::Renewal),
+    /// From a backup. The answer is `ReadLease`.
+    LeaseReads(NodeId),
+    /// A read or a prepare from a node of this shard, which counts towards the ownership of its keys.
+    UsedBy(ShardId, Box<ToPrimary>),
+    /// Like `Now`, but it is sent away unless the shard owns these keys.
+    NowOf(Vec<Bytes>),
+    /// From the primary of the keys' owner. The answer is a vote.
+    Transfer(Transfer),
+}
+
+/// The answer about keys that a shard does not own, or that are changing hands, in a cluster with ownership.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Redirect {
+    pub routes: Rc<Routes>,
+    /// Each key that is not the shard's, with its owner if the shard is its home.
+    pub owners: Vec<(Bytes, Option<ShardId>)>,
 }
 
 /// What the source of a move sends to its destination, in this order.
@@ -240,6 +279,8 @@ pub enum Request {
         shard: ShardId,
         updates: Vec<Update>,
     },
+    /// Asks a backup for a key's latest value. One that is not sure of that answers `Busy`.
+    ReadAtBackup(Bytes),
 }
 
 /// Some of a process's broadcasts, in order.
@@ -361,6 +402,13 @@ pub enum Response {
     /// Hottest first.
     HotSet(Vec<HotKey>),
     Renewed(Renewed),
+    ReadLease(ReadLease),
+    /// To a prepare this is final.
+    Redirect(Redirect),
+    /// `History` in a cluster with ownership, and since when the shard has had the key.
+    HistorySince(Vec<Found>, Timestamp),
+    /// `Keys`, and those that may be present on the shards that own them.
+    KeysAndStubs(Listing, Vec<Bytes>),
 }
 
 impl ToPrimary {
@@ -374,7 +422,11 @@ impl ToPrimary {
             | Self::Progress
             | Self::Renew(_)
             | Self::ReportReads { .. }
-            | Self::RenewCache(_) => 2,
+            | Self::RenewCache(_)
+            | Self::LeaseReads(_)
+            | Self::UsedBy(..)
+            | Self::NowOf(_)
+            | Self::Transfer(_) => 2,
             _ => 1,
         }
     }
@@ -387,14 +439,22 @@ impl ToPrimary {
         }
     }
 
+    /// The same without what is said of its sender.
+    pub fn bare(&self) -> &Self {
+        match self {
+            Self::Routed(_, message) | Self::UsedBy(_, message) => message,
+            message => message,
+        }
+    }
+
     /// About the bytes that it carries.
     pub(crate) fn bytes(&self) -> usize {
-        match self {
+        match self.bare() {
             Self::Prepare(Prepare { proposal, .. }) | Self::Validate(proposal, _) => {
                 weight(&proposal.writes) + 100 * proposal.reads.len()
             }
             Self::Scan { .. } | Self::History(..) | Self::HistoryUntil(..) => 16 << 20,
-            Self::Routed(_, message) => message.bytes(),
+            Self::Transfer(transfer) => transfer.keys.iter().map(|key| key.write.size()).sum(),
             Self::Receive(_, MoveStep::Import { writes, .. }) => weight(writes),
             _ => 0,
         }

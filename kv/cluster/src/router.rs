@@ -14,14 +14,15 @@ use rand_pcg::Pcg64Mcg;
 use semel_ftl::Timestamp;
 use semel_replication::{Routes, ShardId};
 use semel_runtime::{Handle, Instant, Signal};
-use semel_store::keys::placement;
 use semel_store::{Error, Result};
+use semel_txn::KeyHash;
 
 use crate::PlantedBug;
 use crate::clock::WallClock;
 use crate::error::ClusterError;
-use crate::map::{Addresses, Directory, Map, MapError, NodeId, Shard};
-use crate::protocol::{Failure, Network, Request, Response, ToPrimary};
+use crate::map::{Addresses, Directory, Map, MapError, NodeId, Protocols, Shard};
+use crate::owners::Owners;
+use crate::protocol::{Failure, Network, Redirect, Request, Response, ToPrimary};
 use crate::timing::{DEADLINE, POLL, RESEND, allowance};
 
 const RETRY: Duration = Duration::from_millis(30);
@@ -32,12 +33,15 @@ const REMINDER: Duration = Duration::from_secs(60);
 pub struct Router {
     /// The process.
     pub handle: Handle,
+    /// What the cluster was made with.
+    pub protocols: Protocols,
     pub(crate) network: Rc<dyn Network>,
     pub(crate) clock: WallClock,
     directory: Rc<dyn Directory>,
     map: RefCell<Rc<Map>>,
     /// Every move that it has heard of, from the map or from a shard.
     routes: RefCell<Rc<Routes>>,
+    owners: RefCell<Owners>,
     /// What [`Map::protocol`] gives.
     protocol: Cell<u32>,
     /// Whether the process holds a replica. Only then does safety rest on its map.
@@ -77,6 +81,8 @@ impl Router {
     ) -> Rc<Self> {
         let router = Rc::new(Self {
             handle: handle.clone(),
+            protocols: map.protocols,
+            owners: RefCell::default(),
             network,
             clock: WallClock::new(handle),
             directory,
@@ -175,9 +181,39 @@ impl Router {
         self.rng.borrow_mut().next_u64()
     }
 
-    /// The shard of a stored key, as far as it knows.
+    /// The hash that names the home of a stored key.
+    pub(crate) fn placement(&self, key: &[u8]) -> KeyHash {
+        self.protocols.placement().of(key)
+    }
+
+    /// The home of a stored key, as far as it knows.
     pub fn shard_of(&self, key: &[u8]) -> ShardId {
-        self.routes.borrow().tenure(placement(key), Timestamp::LATEST).shard
+        self.home_at(key, Timestamp::LATEST)
+    }
+
+    pub(crate) fn home_at(&self, key: &[u8], at: Timestamp) -> ShardId {
+        self.routes.borrow().tenure(self.placement(key), at).shard
+    }
+
+    /// Where a key that has left its home was last found.
+    pub(crate) fn hinted_owner(&self, key: &[u8]) -> Option<ShardId> {
+        self.owners.borrow_mut().get(key).filter(|&owner| !self.map.borrow().is_gone(owner))
+    }
+
+    /// The owner of a stored key, as far as it knows.
+    pub fn owner_of(&self, key: &[u8]) -> ShardId {
+        self.hinted_owner(key).unwrap_or_else(|| self.shard_of(key))
+    }
+
+    /// Notes a key's owner, or with `None` that it must be asked for at its home.
+    pub(crate) fn learn_owner(&self, key: &[u8], owner: Option<ShardId>) {
+        self.owners.borrow_mut().set(key, owner);
+    }
+
+    pub(crate) fn learn_owners(&self, redirect: &Redirect) {
+        for (key, owner) in &redirect.owners {
+            self.learn_owner(key, *owner);
+        }
     }
 
     /// Has the map loaded again soon, as when someone suspects that it has changed.
@@ -383,7 +419,7 @@ impl Router {
         let mut last_silent = None;
         loop {
             let primary = self.primary(shard);
-            let may_have_voted = sent && matches!(message, ToPrimary::Prepare(_));
+            let may_have_voted = sent && matches!(message.bare(), ToPrimary::Prepare(_));
             if primary.is_none() && !may_have_voted && self.has_retired(shard) {
                 return Ok(Response::Moved(self.routes()));
             }
@@ -394,7 +430,10 @@ impl Router {
             match outcome {
                 Ok(Response::Busy | Response::Elsewhere) => sent = true,
                 Ok(response) => {
-                    if let Response::Moved(routes) | Response::Routes(routes) = &response {
+                    if let Response::Moved(routes)
+                    | Response::Routes(routes)
+                    | Response::Redirect(Redirect { routes, .. }) = &response
+                    {
                         self.learn_routes(routes);
                     }
                     return Ok(response);

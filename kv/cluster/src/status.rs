@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use semel_replication::ShardId;
 use serde::Serialize;
 
-use crate::map::{Map, MapError, NodeId, PROTOCOL_VERSION, Replication};
+use crate::map::{Map, MapError, NodeId, PROTOCOL_VERSION, Reads, Replication};
 use crate::protocol::{Failure, Request, Response};
 use crate::router::Router;
 use crate::timing::LEASE;
@@ -22,6 +22,12 @@ pub struct ClusterStatus {
     pub replicas: usize,
     /// How they are kept alike.
     pub replication: Replication,
+    /// Which of them answer reads, if they have a primary.
+    pub reads: Reads,
+    /// Whether keys move to the shard whose nodes use them.
+    pub ownership: bool,
+    /// Whether keys that share a `{tag}` start on one shard.
+    pub hash_tags: bool,
     /// The shards.
     pub shards: Vec<ShardStatus>,
     /// Nodes that hold no shard, or are catching up. One that is down may be among them.
@@ -156,7 +162,10 @@ pub(crate) async fn survey(router: &Router, alarms: Vec<String>) -> ClusterStatu
         zones: map.nodes.keys().filter_map(zone).collect(),
         protocol: map.protocol(),
         replicas: map.replicas,
-        replication: map.replication,
+        replication: map.protocols.replication,
+        reads: map.protocols.reads,
+        ownership: map.protocols.ownership,
+        hash_tags: map.protocols.hash_tags,
         shards,
         spares: map.spares().map(|(_, addresses)| addresses.listen).collect(),
         validators: map.validators.list.iter().map(|&(_, address)| address).collect(),

@@ -1,4 +1,4 @@
-//! The cluster's timeouts. Only the rate of clocks bears on safety, through `LEASE` and `CACHE_LEASE`.
+//! The cluster's timeouts. Only the rate of clocks bears on safety, through `LEASE`, `READ_LEASE` and `CACHE_LEASE`.
 
 use std::time::Duration;
 
@@ -39,6 +39,13 @@ pub(crate) const FENCE: Duration = millis(500);
 pub(crate) const HOT_EPOCH: Duration = millis(500);
 /// A node's lease on its copies of a shard's hot keys.
 pub(crate) const CACHE_LEASE: Duration = millis(450);
+/// A backup's lease on reads. It is not renewed while the backup has been silent, or has lacked a record, for `READER_LAG`.
+pub(crate) const READ_LEASE: Duration = millis(400);
+pub(crate) const READER_LAG: Duration = millis(250);
+/// A transfer holds up its keys for at most this long before it is prepared.
+pub(crate) const TRANSFER: Duration = millis(150);
+/// A guest that its shard's nodes have not used for this long goes home.
+pub const COLD: Duration = millis(300_000);
 /// A validator's lease.
 pub(crate) const VALIDATOR_LEASE: Duration = millis(450);
 

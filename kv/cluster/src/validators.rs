@@ -8,7 +8,6 @@ use futures_util::future::{LocalBoxFuture, join_all};
 use semel_ftl::Timestamp;
 use semel_replication::{ShardId, ShardedValidator};
 use semel_store::Result;
-use semel_store::keys::placement;
 use semel_store::limits::{MAX_SKEW, in_the_future};
 
 use crate::map::{Map, NodeId};
@@ -120,7 +119,7 @@ impl ValidatorHost {
             self.router.refresh_soon();
         }
         let routes = self.router.routes();
-        let tenure = |key: &[u8]| routes.tenure(placement(key), at);
+        let tenure = |key: &[u8]| routes.tenure(self.router.placement(key), at);
         match &mut *self.current.borrow_mut() {
             Some(term) if term.generation == generation => {
                 match term.validator.witness(&proposal, at, tenure) {

@@ -96,7 +96,7 @@ impl Checker<'_> {
                 Err(Error::Corrupt) => continue,
                 found => found?.into_item(),
             };
-            let trees = item.and_then(|item| item.map_or(Ok(None), |item| trees_of(key, &item.value)));
+            let trees = item.and_then(|item| item.map_or(Ok(None), |item| trees_of(&item.value)));
             let trees = match trees {
                 Ok(None) => continue,
                 Ok(Some(trees)) => trees,

@@ -7,7 +7,7 @@ use semel_store::{Error, Item, Result, Transaction};
 use semel_txn::KeyHash;
 
 use crate::registry::{self, Registration};
-use crate::tree::{TreeId, Trees};
+use crate::tree::{NodeNumber, TreeId, Trees};
 
 /// The tree that every collection has, whose entries are its elements.
 pub(crate) const ELEMENTS: TreeId = TreeId(0);
@@ -19,11 +19,15 @@ fn tree_count(kind: Kind) -> usize {
     }
 }
 
-/// The trees of a value that is stored under `stored_key`, if it is a collection.
-pub(crate) fn trees_of(stored_key: &[u8], value: &Value) -> Result<Option<Trees>> {
+/// The trees of a value, if it is a collection. They are for reading.
+pub(crate) fn trees_of(value: &Value) -> Result<Option<Trees>> {
     let Value::Collection(header) = value else { return Ok(None) };
-    Trees::decode(KeyHash::of(stored_key), tree_count(value::kind(header)), value::header_body(header))
-        .map(Some)
+    Trees::decode(KeyHash(0), tree_count(value::kind(header)), value::header_body(header)).map(Some)
+}
+
+/// Where the nodes go of a collection that gets its first under this stored key.
+fn home(txn: &Transaction, key: &[u8]) -> KeyHash {
+    txn.store().placement().of(key)
 }
 
 #[derive(Debug, Clone)]
@@ -42,17 +46,18 @@ impl Collection {
     /// An empty one, which replaces whatever the key holds when it is saved.
     pub(crate) fn new(txn: &Transaction, key: &Bytes, kind: Kind) -> Result<Self> {
         let key = txn.stored_key(key)?;
-        let trees = Trees::new(KeyHash::of(&key), tree_count(kind));
+        let trees = Trees::new(home(txn, &key), tree_count(kind));
         Ok(Self { key, kind, expires: None, trees, exists: false, registered: None })
     }
 
     /// The collection that `item` is the header of. Another type gives `WrongType`.
     pub(crate) fn from_item(txn: &Transaction, key: &Bytes, kind: Kind, item: &Item) -> Result<Self> {
-        if !matches!(&item.value, Value::Collection(header) if value::kind(header) == kind) {
-            return Err(Error::WrongType);
-        }
+        let header = match &item.value {
+            Value::Collection(header) if value::kind(header) == kind => header,
+            _ => return Err(Error::WrongType),
+        };
         let key = txn.stored_key(key)?;
-        let trees = trees_of(&key, &item.value)?.ok_or(Error::WrongType)?;
+        let trees = Trees::decode(home(txn, &key), tree_count(kind), value::header_body(header))?;
         let mut collection = Self { key, kind, expires: item.expires, trees, exists: true, registered: None };
         collection.registered = collection.registration();
         Ok(collection)
@@ -106,7 +111,7 @@ pub async fn rename(txn: &mut Transaction, item: &Item, from: &Bytes, to: &Bytes
 /// Gives the key `to` a value of any type. The same transaction must delete or overwrite the key that had it.
 pub async fn adopt(txn: &mut Transaction, item: &Item, to: &Bytes) -> Result<()> {
     let owner = txn.stored_key(to)?;
-    let trees = trees_of(&owner, &item.value)?;
+    let trees = trees_of(&item.value)?;
     if let Some(trees) = trees
         && let Some(id) = trees.id()
     {
@@ -119,12 +124,24 @@ pub async fn adopt(txn: &mut Transaction, item: &Item, to: &Bytes) -> Result<()>
 pub async fn copy(txn: &mut Transaction, item: &Item, to: &Bytes) -> Result<()> {
     let Value::Collection(header) = &item.value else { return txn.put(to, &item.value, item.expires) };
     let mut copy = Collection::from_item(txn, to, value::kind(header), item)?;
-    copy.trees = copy.trees.duplicate(txn, KeyHash::of(&copy.key)).await?;
+    copy.trees = copy.trees.duplicate(txn, home(txn, &copy.key)).await?;
     copy.registered = None;
     copy.save(txn).await
 }
 
 /// The number of nodes that a value has beside its own record.
 pub fn node_count(value: &Value) -> Result<u32> {
-    Ok(trees_of(&[], value)?.map_or(0, |trees| trees.nodes_in_use()))
+    Ok(trees_of(value)?.map_or(0, |trees| trees.nodes_in_use()))
+}
+
+/// The stored keys that the nodes of a value may have, unless there are more than `most`.
+pub fn node_keys(value: &Value, most: u32) -> Result<Vec<Bytes>> {
+    let Some(trees) = trees_of(value)? else { return Ok(Vec::new()) };
+    let numbers = trees.numbers_used();
+    match trees.id() {
+        Some(id) if numbers.len() <= most as usize => {
+            Ok(numbers.map(|number| id.node_key(NodeNumber(number))).collect())
+        }
+        _ => Ok(Vec::new()),
+    }
 }

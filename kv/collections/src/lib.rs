@@ -44,7 +44,8 @@ pub mod transfer;
 mod tree;
 mod types;
 
-pub use collection::{adopt, copy, node_count, rename};
+pub use collection::{adopt, copy, node_count, node_keys, rename};
+pub use registry::is_registry_key;
 pub use sequence::{Sequence, Walk};
 pub use text::Text;
 pub use tree::{Order, Pair, prefix_end};

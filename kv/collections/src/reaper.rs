@@ -37,9 +37,9 @@ fn no_keys() -> Scope {
     Scope { writes: true, ..Scope::empty() }
 }
 
-fn names(owner: &[u8], found: Found, id: CollectionId) -> Result<bool> {
+fn names(found: Found, id: CollectionId) -> Result<bool> {
     let Some(item) = found.into_item()? else { return Ok(false) };
-    Ok(trees_of(owner, &item.value)?.and_then(|trees| trees.id()) == Some(id))
+    Ok(trees_of(&item.value)?.and_then(|trees| trees.id()) == Some(id))
 }
 
 /// The registrations of those that are garbage. An entry and its key are read in one snapshot, because a rename changes
@@ -51,7 +51,7 @@ async fn confirm_garbage(store: &Rc<dyn Store>, suspects: &[CollectionId]) -> Re
             let Some(registration) = registry::find(txn, id).await? else { continue };
             let found = txn.read_stored(registration.owner.clone(), Want::Value).await?;
             txn.forget_bytes_read();
-            if !names(&registration.owner, found, id)? {
+            if !names(found, id)? {
                 garbage.push(registration);
             }
         }
@@ -125,7 +125,7 @@ impl Reaper {
             if presence.value.is_none() || presence.written <= self.checked_at {
                 return Ok(presence.value.map(|_| expires));
             }
-            let is_live = names(owner, self.store.read(owner, at, Want::Value).await?, *id)?;
+            let is_live = names(self.store.read(owner, at, Want::Value).await?, *id)?;
             Ok(is_live.then_some(expires))
         };
         match look.await {

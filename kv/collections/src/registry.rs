@@ -86,6 +86,11 @@ impl Bucket {
     }
 }
 
+/// Whether a stored key is a header or a node of the registry.
+pub fn is_registry_key(key: &[u8]) -> bool {
+    CollectionId::of_node_key(key).is_some_and(|(id, _)| id.born() == Timestamp::ZERO)
+}
+
 /// Lists a collection, or brings its entry up to date.
 pub(crate) async fn register(txn: &mut Transaction, registration: &Registration) -> Result<()> {
     let mut bucket = Bucket::open_for(txn, registration.id).await?;

@@ -8,9 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use semel_ftl::Timestamp;
-use semel_replication::{Routes, ShardId};
 use semel_runtime::Instant;
-use semel_store::keys::placement;
 use semel_txn::history::{self, Anomaly, Committed};
 
 /// What the checker found wrong.
@@ -32,6 +30,8 @@ pub(crate) enum Violation {
     ReshardStuck,
     #[error("a shard has a key that is not its own")]
     MisplacedKey,
+    #[error("key {key} does not have exactly one owner")]
+    NotOneOwner { key: String },
     #[error("a commit was lost, or a transaction reported as failed took effect")]
     WrongCommits,
     #[error("key {key} does not hold its last committed write")]
@@ -105,17 +105,6 @@ pub(crate) const RECEIPT_PREFIX: &str = "receipt:";
 /// A transaction that writes also writes this key, by which its outcome can be looked up.
 pub(crate) fn receipt(id: u64) -> Bytes {
     format!("{RECEIPT_PREFIX}{id}").into()
-}
-
-/// Whether what `shard` has of a key, written at `written`, is the copy that a move made.
-pub(crate) fn has_moved(
-    routes: &Routes,
-    shard: Option<ShardId>,
-    key: &[u8],
-    written: Timestamp,
-) -> Result<bool, Violation> {
-    let tenure = routes.tenure(placement(key), Timestamp::LATEST);
-    if shard == Some(tenure.shard) { Ok(written < tenure.since) } else { Err(Violation::MisplacedKey) }
 }
 
 /// A key's last write.

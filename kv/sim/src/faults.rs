@@ -3,17 +3,19 @@
 
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::time::Duration;
 
-use semel_cluster::timing::DEADLINE;
+use semel_cluster::timing::{DEADLINE, MEMORY};
 
 use crate::checker::{Change, Violation};
 use crate::network::LinkFaults;
 use crate::reshaper::Reshaper;
-use crate::workload::{self, Workload};
+use crate::workload::{self, BURST_US, Workload};
 use crate::world::{Host, World, client_address, validator_address};
 
 pub(crate) const CLIENTS: usize = 5;
 pub(crate) const VALIDATORS: usize = 2;
+const FAULTS: usize = 10;
 const HOUR_NS: i64 = 3_600_000_000_000;
 
 /// Which directions of a link are cut.
@@ -104,7 +106,7 @@ impl Nemesis {
     }
 
     /// Starts one fault at random, or ends them all.
-    pub(crate) fn inject(&self) {
+    fn inject(&self) {
         let world = &self.world;
         let host = self.pick_host();
         let direction = *world.choose(&[Direction::In, Direction::Out, Direction::Both]);
@@ -135,6 +137,46 @@ impl Nemesis {
             19 => self.cut(host, std::iter::once(validator_address(validator)), Direction::Both),
             _ => world.start_validator(validator),
         }
+    }
+
+    /// Sleeps until a fault is due: in a burst of transactions, or anywhere.
+    async fn await_next_fault(&self) {
+        let world = &self.world;
+        let longest_us = if world.network.chance(0.15) { 4_000_000 } else { 900_000 };
+        let mut wait_us = world.pick(0..longest_us);
+        if world.network.chance(0.7) {
+            wait_us +=
+                BURST_US - (world.handle.now().as_nanos() / 1000 + wait_us) % BURST_US + world.pick(0..6000);
+        }
+        world.handle.sleep(Duration::from_micros(wait_us)).await;
+    }
+
+    /// Sleeps until just after a handover, a transfer or a catch-up has begun, if one does soon.
+    async fn await_delicate_moment(&self) {
+        let world = &self.world;
+        world.handle.timeout(Duration::from_millis(1500), world.network.watch.await_delicate_step()).await;
+        world.handle.sleep(Duration::from_micros(world.pick(0..6000))).await;
+    }
+
+    /// Starts the operator, injects a run's faults one after another, and heals.
+    pub(crate) async fn torment(&self, seed: u64) {
+        let world = &self.world;
+        if let Some(reshaper) = &self.reshaper {
+            reshaper.restart();
+        }
+        let keys_move = self.reshaper.is_some() || world.protocols.ownership;
+        for turn in 0..FAULTS {
+            if keys_move && world.network.chance(0.5) {
+                self.await_delicate_moment().await;
+            } else {
+                self.await_next_fault().await;
+            }
+            self.inject();
+            if seed % 16 == 7 && turn == 6 {
+                world.handle.sleep(MEMORY + MEMORY / 2).await;
+            }
+        }
+        self.heal();
     }
 
     /// Damages the values that the latest transactions stored on a primary's drive.

@@ -67,18 +67,31 @@ pub(crate) struct SimulatedNetwork {
     pub(crate) sent: RefCell<BTreeMap<&'static str, u64>>,
 }
 
+fn describe_to_primary(message: &ToPrimary) -> (&'static str, usize) {
+    match message {
+        ToPrimary::Read(read) => {
+            ("read", 1 + read.piggybacked.iter().map(|cached| cached.reads.reads.len()).sum::<usize>())
+        }
+        ToPrimary::Validate(proposal, _) => ("validate", proposal.reads.len()),
+        ToPrimary::Prepare(prepare) => {
+            ("prepare", prepare.proposal.reads.len() + prepare.proposal.writes.len())
+        }
+        ToPrimary::Decide(..) => ("decide", 0),
+        ToPrimary::Now(_) => ("time", 0),
+        ToPrimary::NowOf(keys) => ("time", keys.len()),
+        // Each key comes with its title.
+        ToPrimary::Transfer(transfer) => ("transfer", 2 * transfer.key_count()),
+        ToPrimary::RenewCache(renewal) => ("upkeep", renewal.wanted.len()),
+        ToPrimary::ReportReads { samples, .. } => ("upkeep", samples.len()),
+        _ => ("upkeep", 0),
+    }
+}
+
 /// A request's kind, and the keys that it carries.
 fn describe(request: &Request) -> (&'static str, usize) {
     match request {
-        Request::Primary(_, ToPrimary::Read(read)) => {
-            ("read", 1 + read.piggybacked.iter().map(|cached| cached.reads.reads.len()).sum::<usize>())
-        }
-        Request::Primary(_, ToPrimary::Validate(proposal, _)) => ("validate", proposal.reads.len()),
-        Request::Primary(_, ToPrimary::Prepare(prepare)) => {
-            ("prepare", prepare.proposal.reads.len() + prepare.proposal.writes.len())
-        }
-        Request::Primary(_, ToPrimary::Decide(..)) => ("decide", 0),
-        Request::Primary(_, ToPrimary::Now(_)) => ("time", 0),
+        Request::Primary(_, message) => describe_to_primary(message.bare()),
+        Request::ReadAtBackup(_) => ("read", 1),
         Request::Replica { message: ToReplica::Append(records), .. } => {
             ("replicate", records.iter().map(|record| record.writes.len()).sum())
         }
@@ -94,8 +107,6 @@ fn describe(request: &Request) -> (&'static str, usize) {
             ("invalidate", updates.len())
         }
         Request::UpdateCache { updates, .. } => ("update", updates.len()),
-        Request::Primary(_, ToPrimary::RenewCache(renewal)) => ("upkeep", renewal.wanted.len()),
-        Request::Primary(_, ToPrimary::ReportReads { samples, .. }) => ("upkeep", samples.len()),
         _ => ("upkeep", 0),
     }
 }
@@ -204,6 +215,23 @@ impl SimulatedNetwork {
         Some(())
     }
 
+    /// Carries a user's request of so many keys to a server, does `work` in that one's process, and carries the reply back.
+    /// `None` if the server dies.
+    pub(crate) async fn request<T: 'static>(
+        &self,
+        (user, server): (SocketAddr, SocketAddr),
+        keys: usize,
+        process: &Handle,
+        work: impl Future<Output = T> + 'static,
+    ) -> Option<T> {
+        self.arrive(user, server, self.handle.now(), keys).await?;
+        let (reply, replied) = oneshot::channel();
+        process.spawn(async move { drop(reply.send(work.await)) }).detach();
+        let outcome = replied.await.ok()?;
+        self.answer(server, user).await?;
+        Some(outcome)
+    }
+
     /// Has the process on a machine start on a request, if there is one.
     fn hand_over(&self, to: SocketAddr, request: Request) -> Option<oneshot::Receiver<Response>> {
         let (process, service) = self.machine(to).process.borrow().clone()?;
@@ -248,6 +276,7 @@ impl Network for Port {
     fn call(&self, to: SocketAddr, request: Request) -> Call {
         let network = &self.network;
         if to == self.address && network.has_loopback.get() {
+            network.watch.note(&request);
             let answered = network.hand_over(to, request);
             return Box::pin(async { answered.ok_or(Failure::Unsent)?.await.map_err(|_| Failure::Lost) });
         }

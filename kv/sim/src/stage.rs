@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use semel_cluster::map::Map;
 use semel_cluster::protocol::{Prepare, Response, ToPrimary};
 use semel_cluster::router::Router;
 use semel_ftl::Version;
@@ -14,7 +15,7 @@ use semel_store::{Error, Result, Store};
 use semel_txn::Proposal;
 
 use crate::network::Costs;
-use crate::world::{Flash, Host, Layout, World, client_address};
+use crate::world::{Flash, Host, World, client_address};
 use crate::{Behaviour, Policy};
 
 pub(crate) const SHARDS: [ShardId; 2] = [ShardId(0), ShardId(1)];
@@ -45,17 +46,22 @@ impl Stage {
         retain: Duration,
         script: impl AsyncFnOnce(&Self) -> Result<()>,
     ) -> Result<()> {
+        Self::run_on(&Map::new(1, SHARDS.len(), 3)?, flash, retain, script)
+    }
+
+    /// The same for a cluster that begins with `map`.
+    pub(crate) fn run_on(
+        map: &Map,
+        flash: Option<&Flash>,
+        retain: Duration,
+        script: impl AsyncFnOnce(&Self) -> Result<()>,
+    ) -> Result<()> {
         let runtime = Runtime::simulated();
         runtime.block_on(async {
             let costs = Costs { one_way_us: 300.0, ..Costs::default() };
-            let layout = Layout { shards: SHARDS.len(), replicas: 3, spares: 0 };
-            let mut world = World::new(&runtime.handle(), layout, flash, costs, 1, None).await?;
+            let mut world = World::with_map(&runtime.handle(), map, 0, flash, costs, 1, None).await?;
             world.retain = retain;
-            for host in &world.hosts {
-                world.start_node(host);
-            }
-            require(world.await_health(|| true).await, "the cluster did not start")?;
-            world.handle.sleep(Duration::from_secs(3)).await;
+            world.start_and_settle().await?;
             script(&Self { router: world.boot(client_address(9), Duration::ZERO), world }).await
         })
     }

@@ -5,10 +5,12 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use semel_cluster::timing::MEMORY;
-use semel_ftl::{Ftl, FtlKind, Timestamp};
+use semel_cluster::Reads;
+use semel_cluster::map::{Map, Protocols};
+use semel_cluster::replica::Replica;
+use semel_ftl::{FtlKind, Timestamp};
 use semel_nvme_emu::Profile;
-use semel_replication::ShardId;
+use semel_replication::ownership::Standing;
 use semel_runtime::{Handle, Runtime};
 use semel_store::keys::user_key;
 use semel_store::{Error, Result};
@@ -17,24 +19,29 @@ use crate::checker::{self, Observed, Stored, Violation, receipt};
 use crate::collections::{self, Journal};
 use crate::faults::{CLIENTS, Nemesis, VALIDATORS};
 use crate::network::Costs;
+use crate::owners::{Origin, Owners};
 use crate::reshaper::Reshaper;
-use crate::workload::{self, BURST_US, SHORT_LIFE, Workload};
-use crate::world::{Flash, Layout, World, client_address};
+use crate::residents::Residents;
+use crate::workload::{self, SHORT_LIFE, Workload};
+use crate::world::{Flash, World, client_address};
 use crate::{Behaviour, Plant, Policy};
 
-pub(crate) const FAULTS: usize = 10;
 /// Time for every node's reaper to make two laps.
 const REAPING: Duration = Duration::from_secs(12);
 
 /// What a seed's run has beside plain keys and faults.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Trial {
-    /// The clients have caches, and there are validators.
+    /// The clients have caches, and there are validators where the protocols allow them.
     pub kairos: bool,
     /// The clients work on collections, and each node has a reaper.
     pub collections: bool,
     /// An operator changes the number of shards and removes nodes, and history is kept for replicas that return.
     pub reshape: bool,
+    /// Which replicas answer reads. With any, each node runs a client too.
+    pub reads: Reads,
+    /// Each node runs a client too, and keys move to the shards whose nodes use them.
+    pub ownership: bool,
     /// A bug for the checks to find.
     pub plant: Option<Plant>,
 }
@@ -58,8 +65,10 @@ pub struct Verdict {
     pub recoveries: u64,
     /// Damaged records that were written again from a backup.
     pub repairs: u64,
-    /// Times that keys changed hands.
+    /// Times that a range of keys changed hands.
     pub moves: u64,
+    /// Keys that changed hands, singly or in those ranges.
+    pub keys_moved: u64,
     /// Nodes that were asked to leave.
     pub removals: u64,
     /// Replicas that came back and got only what they had missed.
@@ -74,18 +83,22 @@ impl Verdict {
     }
 }
 
-/// Each user key of a replica at the time `at`.
-async fn contents(ftl: &Ftl, at: Timestamp) -> Result<BTreeMap<Bytes, Stored>> {
+/// Each user key of a replica at the time `at`. A stub has no writer.
+async fn contents(replica: &Replica, at: Timestamp) -> Result<BTreeMap<Bytes, Stored>> {
     let mut found = BTreeMap::new();
     let mut cursor = 0;
     loop {
-        let page = ftl.scan(cursor, 1000, at).await?;
+        let page = replica.ftl.scan(cursor, 1000, at).await?;
         for listed in page.keys {
             if !listed.present || user_key(listed.key.clone()).is_none() {
                 continue;
             }
-            let value = semel_store::value::decode(ftl.get(&listed.key, at).await?.unwrap_or_default())?;
-            let writer = workload::writer(&value.into_string()?);
+            let value = replica.ftl.get(&listed.key, at).await?.unwrap_or_default();
+            let standing = replica.titles().standing(&listed.key, at, Some(Timestamp::ZERO));
+            let writer = match standing {
+                Standing::Away(_) => 0,
+                _ => workload::writer(&semel_store::value::decode(value)?.into_string()?),
+            };
             found
                 .insert(listed.key, Stored { written: listed.version.time, writer, expires: listed.expires });
         }
@@ -96,37 +109,41 @@ async fn contents(ftl: &Ftl, at: Timestamp) -> Result<BTreeMap<Bytes, Stored>> {
     }
 }
 
-/// What each shard holds at `at`, if its members agree. A member whose drive was damaged may not have noticed, and is
-/// left out.
+/// A member of each shard and what it holds at `at`, if the members agree. One whose drive was damaged may not have
+/// noticed, and is left out.
 async fn shard_contents(
     world: &World,
     at: Timestamp,
-) -> Result<BTreeMap<Option<ShardId>, BTreeMap<Bytes, Stored>>, Violation> {
+) -> Result<Vec<(Rc<Replica>, BTreeMap<Bytes, Stored>)>, Violation> {
     let mut shards = BTreeMap::new();
     for (host, replica) in world.members() {
-        let held = match contents(&replica.ftl, at).await {
+        let held = match contents(&replica, at).await {
             Err(Error::Corrupt) if host.was_damaged.get() => continue,
             Err(Error::TooOld) => continue,
             held => held?,
         };
-        if *shards.entry(replica.identity().shard).or_insert(held.clone()) != held {
+        let (_, first) = shards.entry(replica.identity().shard).or_insert((replica, held.clone()));
+        if *first != held {
             return Err(Violation::ReplicasDiffer);
         }
     }
-    Ok(shards)
+    Ok(shards.into_values().collect())
 }
 
 /// What the cluster holds at `at`. A key that has moved is given the time at which its client wrote it.
 async fn cluster_contents(world: &World, at: Timestamp) -> Result<BTreeMap<Bytes, Stored>, Violation> {
-    let routes = world.network.etcd.map().routes();
+    let owners = Owners::of(world);
     let mut all = BTreeMap::new();
-    for (shard, held) in shard_contents(world, at).await? {
-        for (key, mut stored) in held {
-            if checker::has_moved(&routes, shard, &key, stored.written)? {
-                stored.written =
-                    world.network.watch.last_attempt(&receipt(stored.writer)).unwrap_or_default();
-            }
-            all.insert(key, stored);
+    for (replica, held) in shard_contents(world, at).await? {
+        for (key, stored) in held {
+            let written = match owners.origin(&replica, &key, stored.written, at)? {
+                Origin::Written(written) => written,
+                Origin::Range => {
+                    world.network.watch.last_attempt(&receipt(stored.writer)).unwrap_or_default()
+                }
+                Origin::Stub => continue,
+            };
+            all.insert(key, Stored { written, ..stored });
         }
     }
     Ok(all)
@@ -144,28 +161,16 @@ async fn compare_histories(world: &World) -> Result<(), Violation> {
     Ok(())
 }
 
-/// Sleeps until a fault is due: in a burst of transactions, or anywhere.
-pub(crate) async fn await_next_fault(world: &World) {
-    let longest_us = if world.network.chance(0.15) { 4_000_000 } else { 900_000 };
-    let mut wait_us = world.pick(0..longest_us);
-    if world.network.chance(0.7) {
-        wait_us +=
-            BURST_US - (world.handle.now().as_nanos() / 1000 + wait_us) % BURST_US + world.pick(0..6000);
-    }
-    world.handle.sleep(Duration::from_micros(wait_us)).await;
-}
-
-/// Sleeps until just after a handover or a catch-up has begun, if one does soon.
-pub(crate) async fn await_delicate_moment(world: &World) {
-    world.handle.timeout(Duration::from_millis(1500), world.network.watch.await_delicate_step()).await;
-    world.handle.sleep(Duration::from_micros(world.pick(0..6000))).await;
-}
-
 pub(crate) async fn await_health(world: &World) -> Result<(), Violation> {
     if world.await_health(|| true).await { Ok(()) } else { Err(Violation::NoHealing) }
 }
 
-async fn run(nemesis: &Nemesis, workload: &Workload, seed: u64) -> Result<(), Violation> {
+async fn run(
+    nemesis: &Nemesis,
+    workload: &Workload,
+    residents: &Rc<Residents>,
+    seed: u64,
+) -> Result<(), Violation> {
     let world = &nemesis.world;
     nemesis.heal();
     await_health(world).await.map_err(|_| Violation::NoStart)?;
@@ -177,21 +182,8 @@ async fn run(nemesis: &Nemesis, workload: &Workload, seed: u64) -> Result<(), Vi
     for index in 0..CLIENTS {
         (nemesis.restart_client)(index);
     }
-    if let Some(reshaper) = &nemesis.reshaper {
-        reshaper.restart();
-    }
-    for turn in 0..FAULTS {
-        if nemesis.reshaper.is_some() && world.network.chance(0.5) {
-            await_delicate_moment(world).await;
-        } else {
-            await_next_fault(world).await;
-        }
-        nemesis.inject();
-        if seed % 16 == 7 && turn == 6 {
-            world.handle.sleep(MEMORY + MEMORY / 2).await;
-        }
-    }
-    nemesis.heal();
+    let _residents = world.protocols.has_zeus().then(|| world.handle.spawn(residents.clone().keep_up()));
+    nemesis.torment(seed).await;
     if let Some(reshaper) = &nemesis.reshaper {
         world.handle.sleep(Duration::from_secs(2)).await;
         reshaper.stop();
@@ -204,6 +196,7 @@ async fn run(nemesis: &Nemesis, workload: &Workload, seed: u64) -> Result<(), Vi
     for index in 0..=CLIENTS {
         world.kill(client_address(index));
     }
+    workload.stop().await;
     world.handle.sleep(Duration::from_millis(1100)).await;
     if let Some(reshaper) = &nemesis.reshaper {
         reshaper.finish().await?;
@@ -264,6 +257,7 @@ pub(crate) fn events(world: &World) -> Verdict {
     Verdict {
         failovers: map.live_shards().map(|id| map.shard(id).failovers()).sum(),
         moves: map.routes().moves().len() as u64,
+        keys_moved: world.keys_moved(),
         removals: map.leaving.len() as u64,
         resumptions: world.network.watch.resumptions.get(),
         recoveries: world.recoveries.get(),
@@ -284,7 +278,7 @@ pub(crate) fn small_flash(kind: FtlKind) -> Flash {
 }
 
 async fn trial(handle: &Handle, seed: u64, trial: Trial) -> Result<Verdict, Violation> {
-    let Trial { kairos, collections, reshape, plant } = trial;
+    let Trial { kairos, collections, reshape, reads, ownership, plant } = trial;
     let journal = collections.then(Journal::default);
     let mut flash = small_flash(if seed % 5 < 3 { FtlKind::Mftl } else { FtlKind::Skimpy });
     if journal.is_some() {
@@ -296,14 +290,24 @@ async fn trial(handle: &Handle, seed: u64, trial: Trial) -> Result<Verdict, Viol
         // One shard may come to hold what all did.
         flash.size *= 2;
     }
-    let (shards, replicas, spares) = layouts[(seed % 7) as usize];
+    let (mut shards, replicas, spares) = layouts[(seed % 7) as usize];
+    let protocols = Protocols { reads, ownership, ..Protocols::default() };
+    if ownership {
+        // With three, a key's home can be neither its old owner nor its new one.
+        shards = shards.max(2 + seed as usize % 2);
+    }
+    if protocols.has_zeus() {
+        // The nodes' clients write too.
+        flash.size *= 2;
+    }
+    let map = Map::new(1, shards, replicas)?.with_protocols(protocols)?;
     let costs = Costs { one_way_us: 300.0, ..Costs::default() };
-    let mut world =
-        World::new(handle, Layout { shards, replicas, spares }, Some(&flash), costs, seed, plant).await?;
+    let mut world = World::with_map(handle, &map, spares, Some(&flash), costs, seed, plant).await?;
+    world.network.has_loopback.set(protocols.has_zeus() && world.network.chance(0.5));
     let skew = Duration::from_millis(*world.choose(&[0, 1, 5, 100]));
     world.server_skew = skew;
     world.reaps = journal.is_some();
-    if reshape {
+    if reshape || ownership {
         world.retain = Duration::from_secs(*world.choose(&[0, 10, 20]));
         world.zones = *world.choose(&[0, 3]);
     }
@@ -315,13 +319,17 @@ async fn trial(handle: &Handle, seed: u64, trial: Trial) -> Result<Verdict, Viol
     let reshaper = reshape.then(|| Reshaper::new(&world));
     let restarted = workload.clone();
     let restart_client = Box::new(move |index| restarted.start_client(index));
-    let nemesis =
-        Nemesis { world, restart_client, has_validators: kairos, restores_etcd: seed % 3 == 2, reshaper };
-    run(&nemesis, &workload, seed).await?;
-    match &workload.journal {
-        Some(journal) => judge_collections(&nemesis.world, &workload, journal).await,
-        None => judge(&nemesis.world, &workload).await,
-    }
+    let has_validators = kairos && !protocols.has_zeus();
+    let nemesis = Nemesis { world, restart_client, has_validators, restores_etcd: seed % 3 == 2, reshaper };
+    let at_nodes = workload.clone();
+    let residents = Residents::new(&nemesis.world, move |resident| at_nodes.start_resident(resident));
+    run(&nemesis, &workload, &residents, seed).await?;
+    Owners::of(&nemesis.world).check(&nemesis.world)?;
+    let verdict = match &workload.journal {
+        Some(journal) => judge_collections(&nemesis.world, &workload, journal).await?,
+        None => judge(&nemesis.world, &workload).await?,
+    };
+    Ok(Verdict { local_reads: residents.tally().local_reads, ..verdict })
 }
 
 impl Trial {

@@ -15,7 +15,7 @@ use crate::checker::RECEIPT_PREFIX;
 pub(crate) struct Watch {
     /// The time of the last attempt to write each receipt. An attempt is made only after the one before has failed.
     attempts: RefCell<BTreeMap<Bytes, Timestamp>>,
-    /// The requests at which a fault hurts most: handovers, and the starts of catch-ups without a wipe.
+    /// The requests at which a fault hurts most: handovers, transfers, and the starts of catch-ups without a wipe.
     delicate_steps: Cell<u64>,
     stepped: Signal,
     resuming: RefCell<BTreeSet<u64>>,
@@ -24,19 +24,23 @@ pub(crate) struct Watch {
 }
 
 impl Watch {
-    pub(crate) fn note(&self, request: &Request) {
-        match request {
-            Request::Primary(_, ToPrimary::Prepare(prepare)) => {
-                for write in prepare
-                    .proposal
-                    .writes
-                    .iter()
-                    .filter(|write| write.key.starts_with(RECEIPT_PREFIX.as_bytes()))
-                {
-                    self.attempts.borrow_mut().insert(write.key.clone(), prepare.id.time);
+    fn note_to_primary(&self, message: &ToPrimary) {
+        match message {
+            ToPrimary::Prepare(prepare) => {
+                let keys = prepare.proposal.writes.iter().map(|write| &write.key);
+                for key in keys.filter(|key| key.starts_with(RECEIPT_PREFIX.as_bytes())) {
+                    self.attempts.borrow_mut().insert(key.clone(), prepare.id.time);
                 }
             }
-            Request::Primary(_, ToPrimary::Receive(_, MoveStep::Accept { .. })) => self.note_delicate_step(),
+            ToPrimary::Receive(_, MoveStep::Accept { .. }) => self.note_delicate_step(),
+            ToPrimary::Transfer(_) => self.note_delicate_step(),
+            _ => {}
+        }
+    }
+
+    pub(crate) fn note(&self, request: &Request) {
+        match request {
+            Request::Primary(_, message) => self.note_to_primary(message.bare()),
             Request::Replica { message: ToReplica::Resume(session), .. } => {
                 self.resuming.borrow_mut().insert(*session);
                 self.note_delicate_step();

@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use semel_cluster::client::Client;
+use semel_cluster::node::Node;
 use semel_collections::get_string;
 use semel_ftl::Timestamp;
 use semel_store::value::Value;
@@ -16,6 +17,7 @@ use semel_store::{Error, Result, Scope, Store, Timekeeper, Transaction};
 use crate::Behaviour;
 use crate::checker::{Change, Observed, Scan, name, receipt};
 use crate::collections::Journal;
+use crate::residents::Resident;
 use crate::world::World;
 
 /// Clients act in bursts this far apart, so that their transactions meet.
@@ -23,8 +25,8 @@ pub(crate) const BURST_US: u64 = 150_000;
 /// No key that expires within a run lives longer than this.
 pub(crate) const SHORT_LIFE: Duration = Duration::from_millis(600);
 const LONG_LIFE: Duration = Duration::from_secs(86_400);
-/// The blind writes that a client sometimes makes at once.
-const BLIND_WRITES: usize = 4;
+/// The writes that a client sometimes makes at once.
+const TOGETHER: usize = 4;
 const VALUE_PREFIX: &[u8] = b"value:";
 
 /// What transaction `id` stores.
@@ -74,6 +76,9 @@ pub(crate) struct Workload {
     pub(crate) journal: Option<Journal>,
     /// An error of theirs that no fault accounts for.
     pub(crate) unexplained: RefCell<Option<Error>>,
+    is_stopped: Cell<bool>,
+    /// Each client that is still at work holds a clone.
+    at_work: Rc<()>,
 }
 
 async fn list(txn: &mut Transaction) -> Result<BTreeSet<Bytes>> {
@@ -107,14 +112,20 @@ impl Workload {
             cache_hits: Cell::new(0),
             journal,
             unexplained: RefCell::default(),
+            is_stopped: Cell::new(false),
+            at_work: Rc::default(),
         })
     }
 
-    fn pick_keys(&self, most: u64) -> Vec<u64> {
-        let count = self.world.pick(1..most + 1);
+    fn pick_key(&self, node: Option<&Node>) -> u64 {
         // Squaring makes the low keys popular.
-        let keys: BTreeSet<_> =
-            (0..count).map(|_| self.world.pick(0..self.keys).pow(2) / self.keys).collect();
+        let any = || self.world.pick(0..self.keys).pow(2) / self.keys;
+        self.world.favoured_key(node, self.keys).unwrap_or_else(any)
+    }
+
+    fn pick_keys(&self, most: u64, node: Option<&Node>) -> Vec<u64> {
+        let count = self.world.pick(1..most + 1);
+        let keys: BTreeSet<_> = (0..count).map(|_| self.pick_key(node)).collect();
         keys.into_iter().collect()
     }
 
@@ -133,7 +144,20 @@ impl Workload {
         self.last_id.get()
     }
 
-    fn plan(&self) -> Plan {
+    /// An id whose receipt has the same home as `key`, so that one shard can commit both.
+    fn next_id_beside(&self, key: u64) -> u64 {
+        let routes = self.world.network.etcd.map().routes();
+        let home =
+            |key: Bytes| routes.tenure(self.world.protocols.placement().of(&key), Timestamp::LATEST).shard;
+        loop {
+            let id = self.next_id();
+            if home(receipt(id)) == home(name(key)) {
+                return id;
+            }
+        }
+    }
+
+    fn plan(&self, node: Option<&Node>) -> Plan {
         let (mode, reads, writes) = match self.world.pick(0..10) {
             0 => (Mode::Command, false, true),
             1 => (Mode::Command, true, true),
@@ -146,9 +170,9 @@ impl Workload {
         Plan {
             id: self.next_id(),
             mode,
-            reads: if reads { self.pick_keys(3) } else { Vec::new() },
+            reads: if reads { self.pick_keys(3, node) } else { Vec::new() },
             scans: mode != Mode::Get && self.world.network.chance(0.03),
-            writes: if writes { self.pick_keys(2) } else { Vec::new() },
+            writes: if writes { self.pick_keys(2, node) } else { Vec::new() },
         }
     }
 
@@ -238,10 +262,27 @@ impl Workload {
     /// Makes several blind writes at once, so that some of them commit as a group.
     async fn write_together(&self, store: &Rc<dyn Store>) {
         let mut plans = Vec::new();
-        for _ in 0..BLIND_WRITES {
+        for _ in 0..TOGETHER {
             let mode = *self.world.choose(&[Mode::Command, Mode::Library]);
             let writes = vec![self.world.pick(0..self.keys)];
             plans.push(Plan { id: self.next_id(), mode, reads: Vec::new(), scans: false, writes });
+        }
+        join_all(plans.iter().map(|plan| self.transact(store, plan))).await;
+    }
+
+    /// Has several commands read and write one key at once, so that they are pipelined.
+    async fn update_together(&self, store: &Rc<dyn Store>, node: Option<&Node>) {
+        let key = self.pick_key(node);
+        let mut plans = Vec::new();
+        for _ in 0..TOGETHER {
+            let mode = Mode::Command;
+            plans.push(Plan {
+                id: self.next_id_beside(key),
+                mode,
+                reads: vec![key],
+                scans: false,
+                writes: vec![key],
+            });
         }
         join_all(plans.iter().map(|plan| self.transact(store, plan))).await;
     }
@@ -270,7 +311,19 @@ impl Workload {
         // With caches one client runs several transactions at once, so that validations travel with reads.
         let slots = if self.behaviour.cache.is_some() && index == 0 { 4 } else { 1 };
         for _ in 0..slots {
-            client.handle().spawn(self.clone().keep_transacting(client.clone())).detach();
+            client.handle().spawn(self.clone().keep_transacting(client.clone(), None)).detach();
+        }
+    }
+
+    pub(crate) fn start_resident(self: &Rc<Self>, Resident { node, client, .. }: &Resident) {
+        client.handle().spawn(self.clone().keep_transacting(client.clone(), Some(node.clone()))).detach();
+    }
+
+    /// Has the clients that are alive end their transactions, and waits for that.
+    pub(crate) async fn stop(&self) {
+        self.is_stopped.set(true);
+        while Rc::strong_count(&self.at_work) > 1 {
+            self.world.handle.sleep(Duration::from_millis(50)).await;
         }
     }
 
@@ -281,13 +334,19 @@ impl Workload {
         }
     }
 
-    async fn keep_transacting(self: Rc<Self>, client: Rc<Client>) {
+    async fn keep_transacting(self: Rc<Self>, client: Rc<Client>, node: Option<Rc<Node>>) {
         let store: Rc<dyn Store> = client.clone();
-        loop {
+        let node = node.as_deref();
+        let is_pipelined = self.world.protocols.has_zeus();
+        let _at_work = self.at_work.clone();
+        while !self.is_stopped.get() {
             match &self.journal {
                 Some(journal) => self.change_collections(&store, journal).await,
                 None if self.world.network.chance(0.05) => self.write_together(&store).await,
-                None => _ = self.transact(&store, &self.plan()).await,
+                None if is_pipelined && self.world.network.chance(0.08) => {
+                    self.update_together(&store, node).await
+                }
+                None => _ = self.transact(&store, &self.plan(node)).await,
             }
             self.cache_hits.set(self.cache_hits.get() + client.take_cache_hits());
             let until_burst_us = BURST_US - store.handle().now().as_nanos() / 1000 % BURST_US;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rand::Rng;
 use semel_cluster::client::Client;
-use semel_cluster::map::{Addresses, Map};
+use semel_cluster::map::{Addresses, Map, Protocols};
 use semel_cluster::node::Node;
 use semel_cluster::protocol::Service;
 use semel_cluster::recovery::recover;
@@ -24,6 +24,13 @@ use semel_store::{Error, Result};
 use crate::drive::{Attached, Drive, Ssd};
 use crate::network::{Costs, Port, SimulatedNetwork};
 use crate::{Behaviour, Plant};
+
+/// The size of each node's read cache where speed is measured, which is the FTL's default.
+pub const READ_CACHE_BYTES: u64 = 64 << 20;
+/// How long a new cluster is left alone, for its leases and its first heartbeats.
+const SETTLING: Duration = Duration::from_secs(3);
+/// How long a shard favours the same keys.
+const FAVOUR: Duration = Duration::from_millis(1300);
 
 /// An FTL on an emulated drive.
 #[derive(Debug, Clone)]
@@ -65,6 +72,10 @@ impl Host {
     /// The shard whose data it holds, whether or not it is still a member.
     pub(crate) fn shard(&self) -> Option<ShardId> {
         self.node()?.replica()?.identity().shard
+    }
+
+    fn keys_moved(&self) -> u64 {
+        self.node().and_then(|node| node.replica()).map_or(0, |replica| replica.keys_moved.get())
     }
 
     pub(crate) fn ssd(&self) -> Option<&Ssd> {
@@ -110,6 +121,7 @@ pub(crate) struct World {
     pub(crate) handle: Handle,
     pub(crate) network: Rc<SimulatedNetwork>,
     pub(crate) hosts: Vec<Rc<Host>>,
+    pub(crate) protocols: Protocols,
     plant: Option<Plant>,
     /// Each process's clock is off by up to this much, either way.
     pub(crate) server_skew: Duration,
@@ -123,6 +135,8 @@ pub(crate) struct World {
     pub(crate) read_cache_bytes: u64,
     operator: RefCell<Option<Handle>>,
     pub(crate) recoveries: Rc<Cell<u64>>,
+    /// The keys that were given away by nodes that have died.
+    past_keys_moved: Cell<u64>,
 }
 
 fn address(kind: u8, index: usize) -> SocketAddr {
@@ -168,6 +182,7 @@ impl World {
             handle: handle.clone(),
             network: SimulatedNetwork::new(handle, costs, map, seed),
             hosts: Vec::new(),
+            protocols: map.protocols,
             plant,
             server_skew: Duration::ZERO,
             reaps: false,
@@ -176,12 +191,41 @@ impl World {
             read_cache_bytes: 0,
             operator: RefCell::default(),
             recoveries: Rc::default(),
+            past_keys_moved: Cell::new(0),
         };
         for index in 0..map.shard_count() * map.replicas + spares {
             let host = world.new_host(index, flash, seed.wrapping_add(index as u64)).await?;
             world.hosts.push(host);
         }
         Ok(world)
+    }
+
+    /// MFTL nodes on the `paper` drive, each with room for `shard_bytes`, whose calls to themselves cost nothing.
+    pub(crate) async fn for_measuring(
+        handle: &Handle,
+        map: &Map,
+        shard_bytes: u64,
+        costs: Costs,
+        seed: u64,
+    ) -> Result<Self> {
+        let flash =
+            Flash { kind: FtlKind::Mftl, profile: Profile::paper(), size: shard_bytes.max(512 << 20) };
+        let mut world = Self::with_map(handle, map, 0, Some(&flash), costs, seed, None).await?;
+        world.read_cache_bytes = READ_CACHE_BYTES;
+        world.network.has_loopback.set(true);
+        Ok(world)
+    }
+
+    /// Starts every node, and waits until the cluster is at rest.
+    pub(crate) async fn start_and_settle(&self) -> Result<()> {
+        for host in &self.hosts {
+            self.start_node(host);
+        }
+        if !self.await_health(|| true).await {
+            return Err(Error::Unavailable("the cluster did not start".into()));
+        }
+        self.handle.sleep(SETTLING).await;
+        Ok(())
     }
 
     /// A machine with an empty drive, which is the DRAM baseline without `flash`.
@@ -221,6 +265,17 @@ impl World {
 
     pub(crate) fn choose<'a, T>(&self, options: &'a [T]) -> &'a T {
         &options[self.pick(0..options.len() as u64) as usize]
+    }
+
+    /// One of `count` keys for a node to use. Where keys move to their users, it is mostly one that the node's shard
+    /// favours just now.
+    pub(crate) fn favoured_key(&self, node: Option<&Node>, count: u64) -> Option<u64> {
+        let shard = node.filter(|_| self.protocols.ownership)?.shard()?;
+        let turn = self.handle.now().as_nanos() / FAVOUR.as_nanos() as u64;
+        let shards = self.network.etcd.map().shard_count() as u64;
+        let is_favoured = |key: &u64| (key + turn) % shards == u64::from(shard.0);
+        let favoured: Vec<_> = (0..count).filter(is_favoured).collect();
+        (!favoured.is_empty() && self.network.chance(0.9)).then(|| *self.choose(&favoured))
     }
 
     fn pick_skew_ns(&self, most: Duration) -> i64 {
@@ -287,6 +342,7 @@ impl World {
         if let Some(process) = host.process.take() {
             process.kill();
         }
+        self.past_keys_moved.set(self.past_keys_moved.get() + host.keys_moved());
         if let Some(node) = host.node.take() {
             node.depose();
             node.stop_hermes();
@@ -352,6 +408,11 @@ impl World {
 
     pub(crate) fn nodes(&self) -> impl Iterator<Item = Rc<Node>> {
         self.hosts.iter().filter_map(|host| host.node())
+    }
+
+    /// How many times a key has changed hands.
+    pub(crate) fn keys_moved(&self) -> u64 {
+        self.past_keys_moved.get() + self.hosts.iter().map(|host| host.keys_moved()).sum::<u64>()
     }
 
     /// The running members of every shard.

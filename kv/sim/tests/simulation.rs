@@ -32,7 +32,8 @@ fn faults_leave_collections_whole_and_their_garbage_reaped() {
 fn faults_lose_no_write_while_keys_move_and_nodes_leave_and_return() {
     let mut verdicts = Vec::new();
     for seed in 1..=28 {
-        let trial = Trial { reshape: true, kairos: seed % 2 == 0, collections: seed % 5 == 0, plant: None };
+        let trial =
+            Trial { reshape: true, kairos: seed % 2 == 0, collections: seed % 5 == 0, ..Trial::default() };
         let verdict = trial.run(seed);
         assert_eq!(verdict.violation, None, "seed {seed}");
         verdicts.push(verdict);

@@ -2,7 +2,8 @@
 
 use semel_sim::{Plant, Protocol, RegisterTrial};
 
-const TRIAL: RegisterTrial = RegisterTrial { protocol: Protocol::HotCache, reshape: false, plant: None };
+const TRIAL: RegisterTrial =
+    RegisterTrial { protocol: Protocol::HotCache, ownership: false, reshape: false, plant: None };
 
 #[test]
 fn cached_reads_stay_linearizable_through_faults_and_moves() {

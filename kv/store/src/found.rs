@@ -18,6 +18,8 @@ pub enum Want {
     Leased,
     /// The value, from the cache if that is known to be right.
     Known,
+    /// Like `Leased`, or else a value that is not durable yet. It is for a command that is about to write.
+    Pipelined,
 }
 
 /// What a key held.

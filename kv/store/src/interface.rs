@@ -14,7 +14,7 @@ use semel_runtime::Handle;
 use semel_txn::Proposal;
 use smallvec::SmallVec;
 
-use crate::keys::Keyspace;
+use crate::keys::{Keyspace, Placement};
 use crate::{Databases, Era, Found, KeyCount, Listing, Result, Want};
 
 /// An operation of a store.
@@ -97,6 +97,12 @@ pub trait Timekeeper {
     /// Moves [`Timekeeper::now`] past every acknowledged read and commit of the keys of `scope`, whoever made it.
     fn catch_up<'a>(&'a self, scope: &'a Scope) -> Pending<'a, ()>;
 
+    /// The time for a command's snapshot, which has every acknowledged commit of the keys of `scope`. If it only reads,
+    /// that may be a little before [`Timekeeper::now`], where none of those keys has changed since.
+    fn snapshot_for<'a>(&'a self, scope: &'a Scope) -> Pending<'a, Timestamp> {
+        Box::pin(async move { self.catch_up(scope).await.map(|()| self.now()) })
+    }
+
     /// Refuses a time that is too far ahead, and sees to it that no write will land at or before it, even after
     /// a restart: on any key, or at least on those that are then read.
     fn fix_time(&self, at: Timestamp, for_all_keys: bool) -> Pending<'_, ()>;
@@ -157,6 +163,16 @@ pub trait Committer {
     /// takes one write, if the key still has the value that was read.
     fn orders_single_keys(&self) -> bool {
         false
+    }
+
+    /// Whether a transaction can build on a commit as soon as that has been sent.
+    fn is_pipelined(&self) -> bool {
+        false
+    }
+
+    /// Which keys lie together.
+    fn placement(&self) -> Placement {
+        Placement::WholeKey
     }
 
     /// Called before each attempt at a transaction that the store retries by itself. `last` is what the

@@ -4,7 +4,7 @@
 //! second one before it, so no user can name another class's key. That is how the first keyspace is spelled; the
 //! others have a prefix. `docs/format.md` lists the keys.
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use semel_txn::KeyHash;
 
 use crate::{Result, limits};
@@ -18,6 +18,9 @@ pub const IDENTITY_KEY: &[u8] = b"\xff\x00node";
 
 /// Holds a shard's record of which keys it has.
 pub const HOLDING_KEY: &[u8] = b"\xff\x03holding";
+
+/// Starts the key of a shard's title to a key that has moved. That stored key follows.
+pub const TITLE_PREFIX: &[u8] = b"\xff\x03t";
 
 /// Starts the key of a collection's node. The next eight bytes are the hash that places it.
 pub const NODE_PREFIX: &[u8] = b"\xff\x01";
@@ -63,7 +66,7 @@ impl KeyClass {
         }
     }
 
-    /// Whether such keys are written by clients, on the shard that their [`placement`] is routed to.
+    /// Whether such keys are written by clients, on the shard that their [`Placement`] routes them to.
     pub fn is_routed(self) -> bool {
         match self {
             Self::User | Self::Node => true,
@@ -128,21 +131,73 @@ pub fn stored_key(key: &Bytes) -> Result<Bytes> {
     Keyspace::FIRST.stored_key(key)
 }
 
-/// The user's key for a stored one of any keyspace, or `None` for one of another class.
-pub fn user_key(stored: Bytes) -> Option<Bytes> {
-    match stored[..] {
-        [ESCAPE, ESCAPE, ..] => Some(stored.slice(1..)),
-        [ESCAPE, LATER_KEYSPACE, _, ..] => Some(stored.slice(3..)),
+/// How many bytes of a stored key come before the user's key. `None` for one of another class.
+fn prefix_length(stored: &[u8]) -> Option<usize> {
+    match stored {
+        [ESCAPE, ESCAPE, ..] => Some(1),
+        [ESCAPE, LATER_KEYSPACE, _, ..] => Some(3),
         [ESCAPE, ..] => None,
-        _ => Some(stored),
+        _ => Some(0),
     }
 }
 
-/// The hash that decides which shard has a stored key. A node goes where its collection was made.
-#[inline]
-pub fn placement(stored: &[u8]) -> KeyHash {
-    match stored.strip_prefix(NODE_PREFIX).and_then(<[u8]>::first_chunk) {
-        Some(home) => KeyHash(u64::from_be_bytes(*home)),
-        None => KeyHash::of(stored),
+/// The user's key for a stored one of any keyspace, or `None` for one of another class.
+pub fn user_key(mut stored: Bytes) -> Option<Bytes> {
+    stored.advance(prefix_length(&stored)?);
+    Some(stored)
+}
+
+/// How a stored key gives the hash that decides its shard.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Placement {
+    /// All of the key counts.
+    #[default]
+    WholeKey,
+    /// As in Redis Cluster, only its hash tag counts if it has one. Its keyspace does not.
+    HashTags,
+}
+
+/// What lies between the first `{` and the first `}` after that, unless that is nothing.
+fn hash_tag(key: &[u8]) -> Option<&[u8]> {
+    let start = 1 + key.iter().position(|&byte| byte == b'{')?;
+    let length = key[start..].iter().position(|&byte| byte == b'}')?;
+    (length > 0).then(|| &key[start..start + length])
+}
+
+impl Placement {
+    /// The hash of a stored key. A node goes where its collection was made.
+    #[inline]
+    pub fn of(self, stored: &[u8]) -> KeyHash {
+        if let Some(home) = stored.strip_prefix(NODE_PREFIX).and_then(<[u8]>::first_chunk) {
+            return KeyHash(u64::from_be_bytes(*home));
+        }
+        if self == Self::WholeKey {
+            return KeyHash::of(stored);
+        }
+        let key = &stored[prefix_length(stored).unwrap_or(0)..];
+        KeyHash::of(hash_tag(key).unwrap_or(key))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hash_tags_follow_the_rules_of_redis_cluster() {
+        let counted = [
+            ("{user1000}.following", "user1000"),
+            ("foo{}{bar}", "foo{}{bar}"),
+            ("foo{{bar}}zap", "{bar"),
+            ("foo{bar}{zap}", "bar"),
+            ("}open{", "}open{"),
+        ];
+        for (key, part) in counted {
+            for keyspace in [Keyspace::FIRST, Keyspace(7)] {
+                let stored = keyspace.stored_key(&key.into()).unwrap();
+                assert_eq!(Placement::HashTags.of(&stored), KeyHash::of(part.as_bytes()), "{key}");
+                assert_eq!(Placement::WholeKey.of(&stored), KeyHash::of(&stored));
+            }
+        }
     }
 }

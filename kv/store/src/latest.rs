@@ -23,15 +23,33 @@ pub async fn read_latest(store: &dyn Store, database: Database, key: &Bytes) -> 
 /// Linearizable reads of the first of some keys and of those after it, side by side, as far as their order can be kept. If
 /// one shows a write whose time is not after the start of this call, those that follow it show all that was written up to then.
 pub async fn read_latest_all(store: &dyn Store, database: Database, keys: &[&Bytes]) -> Vec<Result<Found>> {
-    let mut count = keys.len();
-    if !store.is_sole_writer() {
-        let keyspace = store.databases(Timestamp::LATEST).keyspace(database);
-        let has_copy = |key: &&&Bytes| keyspace.stored_key(key).is_ok_and(|key| store.has_copy(&key));
-        // A copy is read at once, so it may come before reads that take a message, but never after one.
-        let copied = keys.iter().take_while(has_copy).count();
-        count = copied + keys[copied..].iter().take_while(|key| !has_copy(key)).count();
+    let read_all =
+        async |keys: &[&Bytes]| join_all(keys.iter().map(|key| read_latest(store, database, key))).await;
+    if store.is_sole_writer() {
+        return read_all(keys).await;
     }
-    join_all(keys[..count].iter().map(|key| read_latest(store, database, key))).await
+    let keyspace = store.databases(Timestamp::LATEST).keyspace(database);
+    let has_copy = |key: &&&Bytes| keyspace.stored_key(key).is_ok_and(|key| store.has_copy(&key));
+    // A copy is read at once, so it may come before reads that take a message, but never after one.
+    let copied = keys.iter().take_while(has_copy).count();
+    let count = copied + keys[copied..].iter().take_while(|key| !has_copy(key)).count();
+    let mut found = read_all(&keys[..count]).await;
+    found.truncate(copied + count_in_order(&found[copied..]));
+    found
+}
+
+/// How many of some reads each speak for the times of all the writes that those before them show. One that a backup has
+/// answered speaks only up to its commit mark.
+fn count_in_order(reads: &[Result<Found>]) -> usize {
+    let mut latest_write = Timestamp::ZERO;
+    for (index, found) in reads.iter().enumerate() {
+        let Ok(found) = found else { continue };
+        if found.fresh_until < latest_write {
+            return index;
+        }
+        latest_write = latest_write.max(found.written);
+    }
+    reads.len()
 }
 
 /// The versions of a key that its database has now, newest first.

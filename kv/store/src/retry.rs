@@ -1,6 +1,9 @@
 //! Transactions that the store retries by itself, as it does every Redis command.
 
+use std::future::poll_fn;
+use std::pin::pin;
 use std::rc::Rc;
+use std::task::Context;
 use std::time::Duration;
 
 use semel_txn::{KeyHash, Proposal};
@@ -27,7 +30,7 @@ async fn attempt_once<T>(
     turn: Result<Option<Turn>>,
     body: &mut impl AsyncFnMut(&mut Transaction) -> Result<T>,
 ) -> Result<(T, Receipt)> {
-    let turn = turn?;
+    let mut turn = turn?;
     let value = match body(txn).await {
         Err(error @ (Error::Invalid(_) | Error::WrongType | Error::Limit(_))) => {
             // A stale value may be what the command tripped over.
@@ -36,8 +39,16 @@ async fn attempt_once<T>(
         }
         outcome => outcome?,
     };
-    let receipt = txn.commit(turn.is_some()).await?;
-    Ok((value, receipt))
+    let has_turn = turn.is_some();
+    let mut turn_to_end = turn.take_if(|_| txn.store().is_pipelined());
+    let mut commit = pin!(txn.commit(has_turn));
+    // Its first step sends the commit. In a pipeline, the next transaction on these keys can go ahead from then on.
+    let step = |context: &mut Context<'_>| {
+        let progress = commit.as_mut().poll(context);
+        turn_to_end.take();
+        progress
+    };
+    Ok((value, poll_fn(step).await?))
 }
 
 /// Runs `body` as a linearizable transaction, again and again until it commits. Its outcome must not be

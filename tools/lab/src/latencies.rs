@@ -37,6 +37,14 @@ fn micros(nanos: f64) -> f64 {
 }
 
 impl Latencies {
+    pub(crate) fn of<'a>(samples: impl IntoIterator<Item = &'a Duration>) -> Self {
+        let mut latencies = Self::default();
+        for &sample in samples {
+            latencies.record(sample);
+        }
+        latencies
+    }
+
     pub(crate) fn record(&mut self, latency: Duration) {
         // The histogram grows to take any value.
         let _ = self.histogram.record(latency.as_nanos() as u64);

@@ -7,7 +7,7 @@
 //! | [`device`] | The emulator's timing against its model |
 //! | [`compare`], [`replay`] | The FTLs side by side, under a synthetic workload or a trace |
 //! | [`txn`], [`cache`] | Milana's and Kairos's experiments on a simulated cluster |
-//! | [`replication`] | Hermes and the hot cache against their baselines, on the same |
+//! | [`replication`], [`locality`] | Hermes, the hot cache and Zeus against their baselines, on the same |
 //! | [`torture`] | Power cuts and flash faults against a model |
 //! | [`workload`] | Keys, values and mixes of requests |
 //! | [`input`], `trace` | Pipes and compressed files; the formats of traces |
@@ -50,7 +50,7 @@ pub mod workload;
 
 pub use error::Error;
 pub use experiments::simulated::TxnFigures;
-pub use experiments::{cache, compare, device, replay, replication, txn};
+pub use experiments::{cache, compare, device, locality, replay, replication, txn};
 pub use flash_use::{Busy, DriveTime, TimeSplit};
 pub use latencies::Percentile;
 pub use memory::NotEnoughMemory;

@@ -7,16 +7,24 @@ use anyhow::{Context, ensure};
 use futures_util::future::try_join_all;
 use rand::SeedableRng;
 use semel_cluster::{Conditions, with_conditions};
-use semel_kv::cluster::{Cluster, Replication};
+use semel_kv::cluster::{Cluster, Reads, Replication};
 use semel_kv::{AsyncDb, AsyncTransaction, Batch, Bytes, Error};
 use semel_lab::workload::{TxnGenerator, TxnKeys, TxnMix, is_value, key_bytes, value};
 use semel_lab::{Column, Report};
 use semel_redis::client::Client;
 use serde_json::{Value, json};
 
-use crate::cluster::local::{LocalCluster, NodeFlags, Shape};
+use crate::cluster::local::{LocalCluster, NodeFlags};
+use crate::cluster::shape::Shape;
 
-const SHAPE: Shape = Shape { shards: 3, replicas: 3, replication: Replication::Primary };
+const SHAPE: Shape = Shape {
+    shards: 3,
+    replicas: 3,
+    replication: Replication::Primary,
+    reads: Reads::Primary,
+    ownership: false,
+    hash_tags: false,
+};
 const IN_FLIGHT: u64 = 32;
 const VALUE_BYTES: usize = 1024;
 const CACHE_BYTES: u64 = 32 << 20;

@@ -9,15 +9,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use nix::sys::signal::Signal;
-use semel_kv::cluster::{Cluster, Replication};
+use semel_kv::cluster::Cluster;
 
-#[derive(Clone, Copy)]
-pub(crate) struct Shape {
-    pub(crate) shards: usize,
-    /// Of each shard.
-    pub(crate) replicas: usize,
-    pub(crate) replication: Replication,
-}
+use super::shape::Shape;
 
 /// More flags for each node's `semel format` and `semel serve`.
 #[derive(Clone, Copy, Default)]
@@ -54,8 +48,8 @@ impl LocalCluster {
             folder: tempfile::TempDir::with_prefix("semel-cluster-")?,
         };
         cluster.start_etcd()?;
-        let etcd = Cluster::new(&cluster.etcd).replication(shape.replication);
-        cluster.wait_for("etcd", || etcd.init(shape.shards, shape.replicas).is_ok())?;
+        let etcd = Cluster::new(&cluster.etcd);
+        cluster.wait_for("etcd", || shape.init(etcd.clone()).is_ok())?;
         for index in 0..shape.shards * shape.replicas {
             let wanted_port = (index == 0).then_some(port);
             cluster.start_node(&format!("node-{index}.img"), wanted_port, flags)?;

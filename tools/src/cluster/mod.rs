@@ -3,17 +3,18 @@
 pub(crate) mod access;
 pub(crate) mod local;
 mod reshape;
+pub(crate) mod shape;
 mod simulate;
 
 use std::net::SocketAddr;
 
-use semel_kv::cluster::{Cluster, ClusterStatus, Replication};
+use semel_kv::cluster::{Cluster, ClusterStatus, Reads, Replication};
 
 use crate::flags::parse_address;
-use crate::misuse::Misuse;
 use crate::{output, signals};
 use access::{Access, Reachable};
-use local::{LocalCluster, NodeFlags, Shape};
+use local::{LocalCluster, NodeFlags};
+use shape::{Shape, ShapeArgs};
 
 /// Make, look at, change or try a cluster
 #[derive(clap::Args)]
@@ -86,43 +87,9 @@ enum Action {
     Simulate(simulate::Args),
 }
 
-#[derive(clap::Args, Clone, Copy)]
-struct ShapeArgs {
-    /// Shards; `semel cluster reshard` changes the number later
-    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=1024))]
-    shards: u16,
-    /// Replicas of each shard: 2f+1, to outlast f failures
-    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=9))]
-    replicas: u8,
-    /// How a shard's replicas are kept alike; it cannot change later
-    #[arg(long, value_name = "PROTOCOL", default_value = "primary")]
-    replication: ReplicationArg,
-}
-
-#[derive(clap::ValueEnum, Clone, Copy)]
-enum ReplicationArg {
-    /// A primary serves; transactions, large collections and time travel work
-    Primary,
-    /// Every replica reads and writes, but only single keys are ordered
-    Hermes,
-}
-
 impl Args {
     pub(crate) fn is_simulation(&self) -> bool {
         matches!(self.action, Action::Simulate(_))
-    }
-}
-
-impl ShapeArgs {
-    fn checked(self) -> Result<Shape, Misuse> {
-        if self.replicas.is_multiple_of(2) {
-            return Err(Misuse("--replicas must be odd: 2f+1 replicas outlast f failures".into()));
-        }
-        let replication = match self.replication {
-            ReplicationArg::Primary => Replication::Primary,
-            ReplicationArg::Hermes => Replication::Hermes,
-        };
-        Ok(Shape { shards: self.shards.into(), replicas: self.replicas.into(), replication })
     }
 }
 
@@ -166,6 +133,12 @@ fn describe(status: &ClusterStatus) -> String {
     if status.replication == Replication::Hermes {
         text += "replication: hermes\n";
     }
+    let options = [
+        (status.reads == Reads::Any, "reads: any\n"),
+        (status.ownership, "ownership: on\n"),
+        (status.hash_tags, "hash tags: on\n"),
+    ];
+    text.extend(options.into_iter().filter_map(|(is_on, line)| is_on.then_some(line)));
     if status.resharding {
         text += &format!("resharding to {} shards\n", status.shards.len());
     }
@@ -184,8 +157,9 @@ fn describe(status: &ClusterStatus) -> String {
     text
 }
 
-fn init(access: &Access, Shape { shards, replicas, replication }: Shape) -> anyhow::Result<()> {
-    access.cluster()?.replication(replication).init(shards, replicas)?;
+fn init(access: &Access, shape: Shape) -> anyhow::Result<()> {
+    shape.init(access.cluster()?)?;
+    let Shape { shards, replicas, .. } = shape;
     let nodes = shards * replicas;
     output::print(&format!(
         "{shards} shards of {replicas} replicas; start {nodes} nodes with `semel serve --etcd`\n"

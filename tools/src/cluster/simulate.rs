@@ -2,6 +2,8 @@
 
 use semel_sim::{self as sim, Verdict};
 
+use super::shape::ReadsArg;
+use crate::misuse::Misuse;
 use crate::output;
 
 /// The text names only this many failures.
@@ -26,6 +28,12 @@ pub(crate) struct Args {
     /// Meanwhile change the number of shards and remove nodes, and keep history for replicas that return
     #[arg(long)]
     reshape: bool,
+    /// Which replicas answer reads; with any, each node runs a client too
+    #[arg(long, value_name = "WHERE", default_value = "primary", conflicts_with = "protocol")]
+    reads: ReadsArg,
+    /// Run a client on each node too, and move keys to the shards that use them
+    #[arg(long)]
+    ownership: bool,
     /// Try single keys under this protocol instead, with clients on the nodes, and check that each is linearizable
     #[arg(long, value_name = "NAME", conflicts_with_all = ["kairos", "collections"])]
     protocol: Option<Protocol>,
@@ -43,6 +51,8 @@ enum Protocol {
     Hermes,
     /// Primaries and backups, with the hottest keys cached on every node
     HotCache,
+    /// Primaries and backups, all of which answer reads
+    ReadsAny,
 }
 
 impl Protocol {
@@ -50,6 +60,7 @@ impl Protocol {
         match self {
             Self::Hermes => sim::Protocol::Hermes,
             Self::HotCache => sim::Protocol::HotCache,
+            Self::ReadsAny => sim::Protocol::ReadsAny,
         }
     }
 }
@@ -74,6 +85,10 @@ enum Plant {
     ReadWithoutLease,
     /// A write does not invalidate one of the copies (with --protocol)
     SkipInvalidation,
+    /// A shard that has given a key away still takes it for its own (with --ownership)
+    StaleOwner,
+    /// A commit stands though the pipelined one that it read is lost (with --ownership or --reads any)
+    TrustPipeline,
 }
 
 impl Plant {
@@ -88,6 +103,8 @@ impl Plant {
             Self::ReadInvalid => sim::Plant::ReadInvalid,
             Self::ReadWithoutLease => sim::Plant::ReadWithoutLease,
             Self::SkipInvalidation => sim::Plant::SkipInvalidation,
+            Self::StaleOwner => sim::Plant::StaleOwner,
+            Self::TrustPipeline => sim::Plant::TrustPipeline,
         }
     }
 }
@@ -104,6 +121,7 @@ struct Coverage {
     recoveries: u64,
     repairs: u64,
     moves: u64,
+    keys_moved: u64,
     removals: u64,
     resumptions: u64,
 }
@@ -119,6 +137,7 @@ impl Coverage {
         self.recoveries += verdict.recoveries;
         self.repairs += verdict.repairs;
         self.moves += verdict.moves;
+        self.keys_moved += verdict.keys_moved;
         self.removals += verdict.removals;
         self.resumptions += verdict.resumptions;
     }
@@ -151,21 +170,28 @@ impl Summary {
         if moves + removals > 0 {
             text += &format!("{moves} moves, {removals} removals, {resumptions} catch-ups without a wipe\n");
         }
+        if self.coverage.keys_moved > 0 {
+            text += &format!("{} keys moved\n", self.coverage.keys_moved);
+        }
         text
     }
 }
 
 fn simulate(args: &Args, seed: u64) -> Verdict {
     let plant = args.plant.map(Plant::bug);
-    let Args { kairos, collections, reshape, .. } = *args;
+    let Args { kairos, collections, reshape, ownership, .. } = *args;
+    let reads = args.reads.into();
     let outcome = std::panic::catch_unwind(|| match args.protocol.map(Protocol::simulated) {
-        Some(protocol) => sim::RegisterTrial { protocol, reshape, plant }.run(seed),
-        None => sim::Trial { kairos, collections, reshape, plant }.run(seed),
+        Some(protocol) => sim::RegisterTrial { protocol, ownership, reshape, plant }.run(seed),
+        None => sim::Trial { kairos, collections, reshape, reads, ownership, plant }.run(seed),
     });
     outcome.unwrap_or_else(|_| Verdict { violation: Some("the code panicked".into()), ..Verdict::default() })
 }
 
 pub(super) fn run(args: &Args) -> anyhow::Result<()> {
+    if args.ownership && matches!(args.protocol, Some(Protocol::Hermes)) {
+        return Err(Misuse("--ownership does not go with Hermes".into()).into());
+    }
     let start = std::time::Instant::now();
     let seeds: Vec<_> = (0..args.seeds).map(|step| args.seed.wrapping_add(step.into())).collect();
     let verdicts = semel_lab::parallel_map(&seeds, &output::Bar::default(), |&seed| simulate(args, seed));

@@ -10,6 +10,8 @@
 //! | [`hermes`] | Hermes's logical timestamps, and the states of a key |
 //! | `sharded` | Kairos's validation away from the primaries |
 //! | [`hot`] | The symmetric hot cache |
+//! | `commit_mark`, `horizons` | What lets a backup, or a cache, answer a read |
+//! | [`ownership`] | Zeus's ownership of single keys |
 //!
 //! ```
 //! use semel_replication::{Status, outcome};
@@ -19,14 +21,19 @@
 //! assert_eq!(outcome([Some(Status::Prepared), None]), None);
 //! ```
 
+mod commit_mark;
 pub mod hermes;
+mod horizons;
 pub mod hot;
+pub mod ownership;
 mod routes;
 mod sharded;
 mod spans;
 mod table;
 mod two_phase;
 
+pub use commit_mark::CommitMark;
+pub use horizons::Horizons;
 pub use routes::{MAX_SHARDS, Move, Routes, Tenure};
 pub use sharded::{Grant, ShardedValidator};
 pub use spans::{ALL_HASHES, Spans};

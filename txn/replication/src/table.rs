@@ -9,7 +9,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
+use hashbrown::HashMap;
 use semel_ftl::{ClientId, Timestamp, Version};
+use semel_txn::KeyHash;
 
 use crate::{Record, Status};
 
@@ -18,6 +20,8 @@ use crate::{Record, Status};
 pub struct Table {
     records: BTreeMap<Version, Rc<Record>>,
     prepared: BTreeSet<Version>,
+    /// How many of those write each key.
+    prepared_keys: HashMap<KeyHash, usize>,
     stable: Timestamp,
     forgotten: Timestamp,
     bytes: usize,
@@ -52,16 +56,36 @@ impl Table {
 
     /// Takes a record that is news, or that was read back from storage.
     pub fn insert(&mut self, record: Rc<Record>) {
+        self.end_prepared(record.id);
         if record.status == Status::Prepared {
             self.prepared.insert(record.id);
-        } else {
-            self.prepared.remove(&record.id);
+            for write in &record.writes {
+                *self.prepared_keys.entry(KeyHash::of(&write.key)).or_default() += 1;
+            }
         }
         // Stable writes must not be copied to a new member, which may lack the deletes that followed them.
         let is_stable = record.status != Status::Prepared && record.id.time <= self.stable;
         let record = if is_stable { without_writes(&record) } else { record };
         self.bytes += record.weight();
         self.bytes -= self.records.insert(record.id, record).map_or(0, |old| old.weight());
+    }
+
+    /// Takes a transaction off the prepared ones, if it is among them.
+    fn end_prepared(&mut self, id: Version) {
+        if !self.prepared.remove(&id) {
+            return;
+        }
+        for key in self.records[&id].writes.iter().map(|write| KeyHash::of(&write.key)) {
+            match self.prepared_keys.get_mut(&key) {
+                Some(count) if *count > 1 => *count -= 1,
+                _ => drop(self.prepared_keys.remove(&key)),
+            }
+        }
+    }
+
+    /// Whether an undecided transaction writes a key.
+    pub fn is_prepared(&self, key: &[u8]) -> bool {
+        !self.prepared_keys.is_empty() && self.prepared_keys.contains_key(&KeyHash::of(key))
     }
 
     /// About the memory that the records take.
@@ -141,7 +165,7 @@ impl Table {
     pub fn forget(&mut self, to: Timestamp, ids: &[Version]) {
         self.forgotten = self.forgotten.max(to);
         for id in ids {
-            self.prepared.remove(id);
+            self.end_prepared(*id);
             self.bytes -= self.records.remove(id).map_or(0, |old| old.weight());
         }
     }
@@ -178,8 +202,9 @@ mod tests {
         let mut table = Table::default();
         table.insert(record(5, Status::Prepared));
         table.advance_stable(Timestamp(6));
-        assert!(table.all().all(|record| !record.writes.is_empty()));
+        assert!(table.all().all(|record| !record.writes.is_empty()) && table.is_prepared(b"k"));
         table.insert(record(5, Status::Committed));
+        assert!(!table.is_prepared(b"k"));
         assert!(table.all().map(|record| record.writes.len()).eq([0]));
         table.insert(record(7, Status::Committed));
         assert_eq!(table.bytes(), 302);

@@ -10,15 +10,16 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use semel_ftl::{Ticket, Timestamp, Version};
 use semel_replication::{ShardId, Status, outcome};
+use semel_store::keys::Placement;
 use semel_store::limits::MAX_SKEW;
-use semel_store::{Committer, Error, Pending, Receipt, Result, Scope, Turn, back_off};
+use semel_store::{Committer, Error, Pending, Receipt, Result, Scope, Turn, back_off, bump};
 use semel_txn::{KeyHash, Proposal};
 
 use super::validation::{Abort, split};
 use super::{Client, groups};
 use crate::PlantedBug;
 use crate::error::ClusterError;
-use crate::protocol::{Prepare, Response, ToPrimary};
+use crate::protocol::{Prepare, Response, ToPrimary, keys_of};
 use crate::router::{Unanswered, unexpected};
 use crate::timing::{DEADLINE, HEARTBEAT, RESEND};
 
@@ -46,25 +47,38 @@ impl Vote {
     }
 }
 
+/// A transaction that has committed.
+#[derive(Clone, Copy)]
+struct Commit {
+    time: Timestamp,
+    /// How many shards took part.
+    shards: usize,
+}
+
 impl Client {
-    /// Commits a transaction that writes, and returns its timestamp. If it is put off, it is sent again up to `retries` times.
-    async fn coordinate(&self, proposal: &Proposal, mut retries: u32) -> Result<Timestamp> {
+    /// Commits a transaction that writes. If it is put off, it is sent again up to `retries` times.
+    async fn coordinate(&self, proposal: &Proposal, mut retries: u32) -> Result<Commit> {
         let handle = &self.router.handle;
         let deadline = handle.now() + DEADLINE;
         let mut lead = Duration::ZERO;
+        let mut redirects = 0;
         for read in &proposal.reads {
             self.clock.observe(read.fresh_until);
         }
         loop {
             let id = Version::new(self.clock.next(self.router.wall().0), self.id);
             match self.attempt(proposal, id).await {
-                Ok(()) => return Ok(id.time),
+                Ok(shards) => return Ok(Commit { time: id.time, shards }),
                 Err(Abort::Failed(error)) => return Err(error),
                 Err(_) if retries == 0 || handle.now() >= deadline => return Err(ClusterError::PutOff.into()),
                 Err(Abort::TooEarly(bar)) => {
                     self.move_clock_past(bar, lead).await;
                     // Readers keep raising the bar while a retry is on its way, so each aims further past it.
                     lead = (2 * lead).clamp(Duration::from_micros(250), MAX_SKEW / 4);
+                }
+                Err(Abort::Redirected) => {
+                    redirects += 1;
+                    self.pause_after_redirect(redirects).await;
                 }
                 Err(Abort::Retry) => {
                     self.router.refresh_soon();
@@ -81,12 +95,12 @@ impl Client {
         if !self.groups.admits(proposal) {
             return None;
         }
-        let mut shards = proposal.writes.iter().map(|write| self.router.shard_of(&write.key));
+        let mut shards = proposal.writes.iter().map(|write| self.router.owner_of(&write.key));
         let shard = shards.next()?;
         if shards.any(|other| other != shard) {
             return None;
         }
-        let commit = async move |group: Proposal, retries| client.coordinate(&group, retries).await;
+        let commit = async move |group: Proposal, retries| Ok(client.coordinate(&group, retries).await?.time);
         self.groups.join(&self.router.handle, shard, &proposal.writes, commit).await
     }
 
@@ -102,14 +116,22 @@ impl Client {
     }
 
     async fn ask_vote(&self, shard: ShardId, prepare: Prepare) -> Vote {
-        let message = ToPrimary::Prepare(prepare);
-        let response = match self.router.ask(shard, &message).await {
+        let message = self.as_use(ToPrimary::Prepare(prepare));
+        let answer = self.router.ask(shard, &message).await;
+        if let (Err(_), ToPrimary::Prepare(sent)) = (&answer, message.bare()) {
+            self.forget_owners(keys_of(&sent.proposal));
+        }
+        let response = match answer {
             Ok(response) => response,
             Err(Unanswered { sent: true, why }) => return Vote::Unknown(Error::InDoubt(why)),
             // What never left cannot be prepared, and is not sent again.
             Err(unsent) => return Vote::Against(Abort::Failed(unsent.into())),
         };
-        match (response, &message) {
+        match (response, message.bare()) {
+            (Response::Redirect(redirect), _) => {
+                self.router.learn_owners(&redirect);
+                Vote::Against(Abort::Redirected)
+            }
             (Response::Status(Status::Aborted) | Response::Unwitnessed | Response::Moved(_), _) => {
                 Vote::Against(Abort::Retry)
             }
@@ -135,11 +157,11 @@ impl Client {
         }
     }
 
-    /// One round of two-phase commit, under the timestamp `id`.
-    async fn attempt(&self, proposal: &Proposal, id: Version) -> Result<(), Abort> {
+    /// One round of two-phase commit, under the timestamp `id`. Returns how many shards took part.
+    async fn attempt(&self, proposal: &Proposal, id: Version) -> Result<usize, Abort> {
         let witnessed = self.witness(proposal, id.time).await?;
         let mut parts =
-            split(&witnessed.reads_left, proposal.writes.iter().cloned(), |key| self.router.shard_of(key));
+            split(&witnessed.reads_left, proposal.writes.iter().cloned(), |key| self.router.owner_of(key));
         // A scan has read every shard.
         if let Some(scanned_at) = proposal.scanned_at {
             let routes = self.router.routes();
@@ -166,7 +188,7 @@ impl Client {
             self.send_decision(id, committed, &shards, &votes);
         }
         if decision == Some(true) {
-            return Ok(());
+            return Ok(shards.len());
         }
         let reasons = votes.into_iter().filter_map(|vote| match vote {
             Vote::Against(abort) => Some(abort),
@@ -198,6 +220,14 @@ impl Committer for Client {
         false
     }
 
+    fn is_pipelined(&self) -> bool {
+        self.router.protocols.has_zeus()
+    }
+
+    fn placement(&self) -> Placement {
+        self.router.protocols.placement()
+    }
+
     fn take_turn<'a>(
         &'a self,
         scope: &'a Scope,
@@ -221,9 +251,13 @@ impl Committer for Client {
     fn commit(&self, proposal: Proposal, _has_turn: bool) -> Pending<'_, Receipt> {
         Box::pin(async move {
             let outcome = match self.commit_in_group(&proposal).await {
-                Some(outcome) => outcome,
+                Some(outcome) => outcome.map(|time| Commit { time, shards: 1 }),
                 None => Box::pin(self.coordinate(&proposal, u32::MAX)).await,
             };
+            if let Ok(commit) = outcome {
+                bump(if commit.shards == 1 { &self.single_shard_commits } else { &self.multi_shard_commits });
+            }
+            let outcome = outcome.map(|commit| commit.time);
             self.groups.note_outcome(&proposal, &outcome);
             if let Some(mut cache) = self.cache() {
                 for write in &proposal.writes {

@@ -12,7 +12,7 @@ use semel_store::keys::{KeyClass, Keyspace};
 use semel_store::limits::needs_transactions;
 use semel_store::{
     Admin, Committer, Counters, Durability, Found, KeyCount, Listing, Pending, Reader, Receipt, Result,
-    Scope, Store, Timekeeper, Turn, Want,
+    Scope, Store, Timekeeper, Turn, Want, bump,
 };
 use semel_txn::Proposal;
 
@@ -39,7 +39,7 @@ fn refuse<'a, T: 'a>(what: &str) -> Pending<'a, T> {
 impl Client {
     /// The cluster as a store, by whichever replication it has.
     pub fn into_store(self: Rc<Self>) -> Rc<dyn Store> {
-        match self.router.map().replication {
+        match self.router.protocols.replication {
             Replication::Primary => self,
             Replication::Hermes => {
                 Rc::new(HermesStore { replicas: Replicas::new(&self.router), client: self })
@@ -66,17 +66,20 @@ impl HermesStore {
     }
 
     async fn commit_one(&self, proposal: Proposal) -> Result<Receipt> {
-        let (Ok([write]), [] | [_]) = (<[_; 1]>::try_from(proposal.writes), &proposal.reads[..]) else {
+        let Ok([write]) = <[_; 1]>::try_from(proposal.writes) else {
             return Err(needs_transactions("several keys at once"));
         };
-        let read = proposal.reads.first();
-        if proposal.scanned_at.is_some() || read.is_some_and(|read| read.key != write.key) {
+        let has_read_others =
+            proposal.scanned_at.is_some() || proposal.reads.iter().any(|read| read.key != write.key);
+        if has_read_others {
             return Err(needs_transactions("several keys at once"));
         }
+        let read = proposal.reads.first();
         let written = self.client.clock.next(self.client.router.wall().0);
         let contents = Contents { value: write.value, expires: write.expires, written };
         let change = Change { key: write.key, contents, expected: read.map(|read| read.tag) };
         self.replicas.write(self.own(), &change).await?;
+        bump(&self.client.single_shard_commits);
         Ok(Receipt { time: written, ticket: Ticket::default() })
     }
 

@@ -4,17 +4,20 @@
 //! |---|---|
 //! | here | The client's clock, and its hold on the watermarks |
 //! | `reads`, `scans` | Reads and histories of a key; scans and counts |
+//! | `owners`, `backups` | Finding the owner of a key that has moved, and reading at backups |
 //! | `coordinator`, `validation` | Two-phase commit, and validating reads at the validators and the primaries |
 //! | `hermes_store`, `hermes_replicas` | The store of a cluster that uses Hermes, and finding it a replica |
 //! | `groups` | Committing concurrent blind writes as one transaction |
 //! | `cache`, `piggyback` | Kairos's cache, and validating its hits along with other reads |
 
+mod backups;
 mod behaviour;
 mod cache;
 mod coordinator;
 mod groups;
 mod hermes_replicas;
 mod hermes_store;
+mod owners;
 mod piggyback;
 mod reads;
 mod scans;
@@ -33,13 +36,13 @@ use futures_util::future::{LocalBoxFuture, try_join_all};
 use semel_ftl::{ClientId, Damage, Ftl, GroupCensus, Stats, Ticket, Timestamp};
 use semel_replication::{Routes, ShardId};
 use semel_runtime::{Handle, Instant};
-use semel_store::keys::placement;
 use semel_store::limits::{MAX_SKEW, in_the_future};
 use semel_store::{Admin, Counters, Durability, Error, Pending, Result, Scope, Timekeeper};
 use semel_txn::{Clock, Watermark};
 use tokio::sync::Mutex;
 
 use crate::hot_cache::HotCache;
+use crate::map::Reads;
 use crate::node::Node;
 use crate::protocol::{Request, Response, Service, ToPrimary};
 use crate::router::{Router, unexpected};
@@ -76,7 +79,12 @@ pub struct Client {
     /// Commands that write the same keys through this client queue here, and not at the validator.
     latches: RefCell<Vec<Arc<Mutex<()>>>>,
     unresponsive: Cell<Option<Unresponsive>>,
+    backups_shunned_until: Cell<Instant>,
     counters: Counters,
+    /// The commits through this process that wrote, and that involved one shard.
+    pub single_shard_commits: Cell<u64>,
+    /// Those that involved several.
+    pub multi_shard_commits: Cell<u64>,
     /// Reads that this process answered with no message, and those that it sent to another.
     pub reads_local: Cell<u64>,
     /// See `reads_local`.
@@ -122,7 +130,10 @@ impl Client {
             grouping: RefCell::default(),
             latches: RefCell::default(),
             unresponsive: Cell::new(None),
+            backups_shunned_until: Cell::default(),
             counters: Counters::default(),
+            single_shard_commits: Cell::new(0),
+            multi_shard_commits: Cell::new(0),
             reads_local: Cell::new(0),
             reads_forwarded: Cell::new(0),
             remote_validations: Cell::new(0),
@@ -192,7 +203,7 @@ impl Client {
     /// The same for the shards of `keys`, or of all keys.
     async fn observe_times_of(&self, keys: Option<&[Bytes]>, seal: Option<Timestamp>) -> Result<()> {
         let observe = async |routes: &Routes| {
-            let owner = |key: &Bytes| routes.tenure(placement(key), Timestamp::LATEST).shard;
+            let owner = |key: &Bytes| routes.tenure(self.router.placement(key), Timestamp::LATEST).shard;
             let shards: BTreeSet<_> = match keys {
                 Some(keys) => keys.iter().map(owner).collect(),
                 None => routes.owners(Timestamp::LATEST),
@@ -215,7 +226,22 @@ impl Timekeeper for Client {
     }
 
     fn catch_up<'a>(&'a self, scope: &'a Scope) -> Pending<'a, ()> {
-        Box::pin(self.observe_times_of(scope.keys.as_deref(), None))
+        match scope.keys.as_deref() {
+            Some(keys) if self.router.protocols.ownership => Box::pin(self.observe_times_of_owners(keys)),
+            keys => Box::pin(self.observe_times_of(keys, None)),
+        }
+    }
+
+    fn snapshot_for<'a>(&'a self, scope: &'a Scope) -> Pending<'a, Timestamp> {
+        Box::pin(async move {
+            if self.router.protocols.reads == Reads::Any
+                && let Some(mark) = Box::pin(self.snapshot_at_own_backup(scope)).await
+            {
+                return Ok(mark);
+            }
+            self.catch_up(scope).await?;
+            Ok(self.now())
+        })
     }
 
     fn fix_time(&self, at: Timestamp, for_all_keys: bool) -> Pending<'_, ()> {
@@ -302,6 +328,8 @@ impl Admin for Client {
         let mut figures = self.node.borrow().as_ref().map(|node| node.figures()).unwrap_or_default();
         figures.push(("reads_local", self.reads_local.get()));
         figures.push(("reads_forwarded", self.reads_forwarded.get()));
+        figures.push(("txn_single_shard", self.single_shard_commits.get()));
+        figures.push(("txn_multi_shard", self.multi_shard_commits.get()));
         figures.push(("hot_cache_hits", self.hot_cache_hits()));
         figures.push(("hot_cache_keys", self.hot_cache.get().map_or(0, |cache| cache.key_count() as u64)));
         figures.push(("lease_cache_hits", self.cache_hits()));

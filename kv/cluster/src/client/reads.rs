@@ -1,15 +1,16 @@
-//! A client's reads: from its cache where that may answer, and otherwise from each key's primary.
+//! A client's reads: from a cache or a backup where that may answer, and otherwise from each key's primary.
 
 use std::net::SocketAddr;
 
 use bytes::Bytes;
 use semel_ftl::Timestamp;
-use semel_replication::{Routes, ShardId, Tenure};
-use semel_store::keys::{Keyspace, placement};
+use semel_replication::ShardId;
+use semel_store::keys::{KeyClass, Keyspace};
 use semel_store::{Error, Found, KeyCount, Listing, Pending, Reader, Result, Timekeeper, Want, bump};
 use semel_txn::KeyHash;
 
 use super::{Client, Policy, Validation};
+use crate::map::Reads;
 use crate::protocol::{Fetched, Read, Response, ToPrimary, When};
 use crate::router::unexpected;
 
@@ -46,30 +47,29 @@ impl Client {
         bump(if is_local { &self.reads_local } else { &self.reads_forwarded });
     }
 
-    /// Reads from the key's primary, which sends the value only if the cache lacks it.
-    async fn fetch(&self, key: &Bytes, when: When, want: Want, is_hot: bool) -> Result<Found> {
+    /// Reads from the key's primary, which sends the value only if the cache lacks it. `asked` is what the caller wants.
+    pub(super) async fn fetch(&self, key: &Bytes, when: When, asked: Want, is_hot: bool) -> Result<Found> {
+        let want = if matches!(asked, Want::Leased | Want::Known) { Want::Value } else { asked };
+        // Dumps, scans and the reaper touch keys that their node has no use for.
+        let is_use = matches!(asked, Want::Leased | Want::Pipelined)
+            || (asked == Want::Value && KeyClass::of(key) == KeyClass::Node);
         let known = self.cache().filter(|_| want == Want::Value).and_then(|cache| cache.peek(key).cloned());
         let cached = known.as_ref().map(|found| found.written);
         let sharer = if is_hot { self.invalidation_address() } else { None };
-        let at = match when {
-            When::At(at) | When::Between(at, _) => at,
-            When::Latest(_) => Timestamp::LATEST,
-        };
-        let ask = async |routes: &Routes| {
-            let shard = routes.tenure(placement(key), at).shard;
+        let ask = async |shard| {
             let (in_flight, piggybacked) = self.piggyback.start_read(shard);
             let read = ToPrimary::Read(Read { key: key.clone(), when, want, cached, sharer, piggybacked });
-            match self.router.ask(shard, &read).await? {
-                Response::Found(mut fetched) => {
-                    in_flight.finish(std::mem::take(&mut fetched.verdicts));
-                    self.count_read(shard);
-                    Ok(Some(fetched))
-                }
-                Response::Moved(_) => Ok(None),
-                other => Err(unexpected(other)),
+            let mut response = self.router.ask(shard, &if is_use { self.as_use(read) } else { read }).await?;
+            if let Response::Found(fetched) = &mut response {
+                in_flight.finish(std::mem::take(&mut fetched.verdicts));
             }
+            Ok(response)
         };
-        let Fetched { mut found, writes_per_sec, unchanged, .. } = self.router.by_routes(ask).await?;
+        let (shard, response) = self.ask_owner(key, when.owner_time(), ask).await?;
+        let Response::Found(Fetched { mut found, writes_per_sec, unchanged, .. }) = response else {
+            return Err(unexpected(response));
+        };
+        self.count_read(shard);
         if unchanged {
             found.value = known.and_then(|known| known.value);
         }
@@ -94,8 +94,8 @@ impl Client {
         let hit = self.cache().and_then(|mut cache| cache.get(key, at, lease_clock));
         match hit {
             Some(found) => Ok(found),
-            None if is_hot => self.fetch(key, when, Want::Value, true).await,
-            None => self.fetch(key, When::At(at), Want::Value, false).await,
+            None if is_hot => self.fetch(key, when, want, true).await,
+            None => self.fetch(key, When::At(at), want, false).await,
         }
     }
 
@@ -110,15 +110,14 @@ impl Client {
             Timestamp::LATEST => ToPrimary::History(key.clone(), limit),
             _ => ToPrimary::HistoryUntil(key.clone(), limit, at),
         };
-        let ask = async |routes: &Routes| {
-            let Tenure { shard, since } = routes.tenure(placement(key), at);
-            match self.router.ask(shard, &message).await? {
-                Response::History(versions) => Ok(Some((versions, since))),
-                Response::Moved(_) => Ok(None),
-                other => Err(unexpected(other)),
+        let ask = async |shard| Ok(self.router.ask(shard, &message).await?);
+        match self.ask_owner(key, at, ask).await? {
+            (_, Response::HistorySince(versions, since)) => Ok((versions, since)),
+            (_, Response::History(versions)) => {
+                Ok((versions, self.router.routes().tenure(self.router.placement(key), at).since))
             }
-        };
-        self.router.by_routes(ask).await
+            (_, other) => Err(unexpected(other)),
+        }
     }
 
     /// A key's history, through its former owners for as long as those keep theirs. After that, the copy that a move
@@ -141,27 +140,51 @@ impl Client {
         }
         Ok(versions)
     }
-}
 
-impl Reader for Client {
-    fn read<'a>(&'a self, key: &'a Bytes, at: Timestamp, want: Want) -> Pending<'a, Found> {
+    fn read_at_primary<'a>(&'a self, key: &'a Bytes, at: Timestamp, want: Want) -> Pending<'a, Found> {
         let has_snapshots = !matches!(self.behaviour.validation, Validation::SingleVersion);
         match want {
-            Want::Presence | Want::Value => Box::pin(self.fetch(key, When::At(at), want, false)),
+            Want::Pipelined if self.cache.is_some() => {
+                Box::pin(self.read_through_cache(key, at, Want::Leased))
+            }
+            Want::Presence | Want::Value | Want::Pipelined => {
+                Box::pin(self.fetch(key, When::At(at), want, false))
+            }
             Want::Leased if !has_snapshots => self.read_latest(key),
             Want::Leased | Want::Known => Box::pin(self.read_through_cache(key, at, want)),
         }
     }
 
+    async fn read_latest_from_nearest(&self, key: &Bytes) -> Result<Found> {
+        if let Some(found) = self.hot_cache.get().and_then(|hot_cache| hot_cache.read(key)) {
+            bump(&self.reads_local);
+            return Ok(found);
+        }
+        if self.router.protocols.reads == Reads::Any
+            && let Some(found) = Box::pin(self.read_latest_at_backup(key)).await
+        {
+            return Ok(found);
+        }
+        self.fetch(key, When::Latest(self.now()), Want::Leased, self.note_read(key)).await
+    }
+}
+
+impl Reader for Client {
+    fn read<'a>(&'a self, key: &'a Bytes, at: Timestamp, want: Want) -> Pending<'a, Found> {
+        if self.router.protocols.reads == Reads::Primary {
+            return self.read_at_primary(key, at, want);
+        }
+        Box::pin(async move {
+            match self.read_at_own_backup(key, at, want).await {
+                Some(found) => Ok(found),
+                None => self.read_at_primary(key, at, want).await,
+            }
+        })
+    }
+
     fn read_latest<'a>(&'a self, key: &'a Bytes) -> Pending<'a, Found> {
         Box::pin(async move {
-            let found = match self.hot_cache.get().and_then(|hot_cache| hot_cache.read(key)) {
-                Some(found) => {
-                    bump(&self.reads_local);
-                    found
-                }
-                None => self.fetch(key, When::Latest(self.now()), Want::Value, self.note_read(key)).await?,
-            };
+            let found = self.read_latest_from_nearest(key).await?;
             self.clock.observe(found.fresh_until);
             Ok(found)
         })

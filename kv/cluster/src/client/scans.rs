@@ -2,20 +2,24 @@
 //!
 //! A key that moves to a later shard during a scan is met there. One that moves to an earlier shard could be missed,
 //! so the cursor carries a count of such moves, and the scan starts over when that changes. Keys may then repeat.
+//!
+//! A key that has moved by itself is met at its home, as a stub. Its owner then says whether it is present.
 
+use bytes::Bytes;
 use futures_util::future::try_join_all;
 use semel_ftl::Timestamp;
 use semel_replication::{Routes, ShardId};
 use semel_store::keys::Keyspace;
-use semel_store::{KeyCount, Listing, Result};
+use semel_store::{KeyCount, Listing, Result, Want};
 
 use super::Client;
-use crate::protocol::{Response, SHARD_CURSOR_BITS, ToPrimary};
+use crate::protocol::{Response, SHARD_CURSOR_BITS, ToPrimary, When};
 use crate::router::unexpected;
 
 /// The bits of a cursor that count moves. They lie above the shard's own cursor, and the shard's number above them.
 const MOVE_BITS: u32 = 8;
 const SHARD_SHIFT: u32 = SHARD_CURSOR_BITS + MOVE_BITS;
+const STUBS_AT_ONCE: usize = 128;
 const NO_KEYS: KeyCount = KeyCount { keys: 0, next_expiry: Timestamp::LATEST };
 
 /// What a shard says to one step of a scan.
@@ -27,6 +31,20 @@ enum Step {
 }
 
 impl Client {
+    /// Adds those of `keys` that were present at `at` to a listing.
+    async fn add_present(&self, mut listing: Listing, keys: &[Bytes], at: Timestamp) -> Result<Listing> {
+        for window in keys.chunks(STUBS_AT_ONCE) {
+            let reads = window.iter().map(|key| self.fetch(key, When::At(at), Want::Presence, false));
+            for (key, found) in window.iter().zip(try_join_all(reads).await?) {
+                if found.value.is_some() {
+                    listing.keys.push(key.clone());
+                    listing.next_expiry = listing.next_expiry.min(found.expires.unwrap_or(Timestamp::LATEST));
+                }
+            }
+        }
+        Ok(listing)
+    }
+
     async fn scan_shard(
         &self,
         routes: &Routes,
@@ -41,6 +59,9 @@ impl Client {
             .await?
         {
             Response::Keys(listing) => Ok(Step::Listed(listing)),
+            Response::KeysAndStubs(listing, stubs) => {
+                Ok(Step::Listed(self.add_present(listing, &stubs, at).await?))
+            }
             Response::Forgotten => Ok(Step::StartOver),
             Response::Moved(_) => Ok(Step::Moved),
             other => Err(unexpected(other)),

@@ -7,7 +7,6 @@ use std::net::SocketAddr;
 use futures_util::future::join_all;
 use semel_ftl::{Timestamp, Write};
 use semel_replication::ShardId;
-use semel_store::keys::placement;
 use semel_store::{Error, Result, Timekeeper, bump};
 use semel_txn::{KeyHash, Proposal, Read, Refusal};
 
@@ -24,6 +23,8 @@ pub(super) enum Abort {
     TooEarly(Timestamp),
     /// The validators have changed, keys are moving, or a node has lost track of it. It can be tried again as it is.
     Retry,
+    /// Some keys have other owners, or are changing hands. It can be tried again at once.
+    Redirected,
     Failed(Error),
 }
 
@@ -32,9 +33,10 @@ impl Abort {
     pub(super) fn most_final(aborts: impl IntoIterator<Item = Self>) -> Option<Self> {
         aborts.into_iter().max_by_key(|abort| match abort {
             Self::TooEarly(time) => (0, *time),
-            Self::Retry => (1, Timestamp::ZERO),
-            Self::Failed(Error::Conflict) => (2, Timestamp::ZERO),
-            Self::Failed(_) => (3, Timestamp::ZERO),
+            Self::Redirected => (1, Timestamp::ZERO),
+            Self::Retry => (2, Timestamp::ZERO),
+            Self::Failed(Error::Conflict) => (3, Timestamp::ZERO),
+            Self::Failed(_) => (4, Timestamp::ZERO),
         })
     }
 
@@ -42,7 +44,7 @@ impl Abort {
     fn into_error(self) -> Error {
         match self {
             Self::Failed(error) => error,
-            Self::TooEarly(_) | Self::Retry => Error::Conflict,
+            Self::TooEarly(_) | Self::Retry | Self::Redirected => Error::Conflict,
         }
     }
 }
@@ -179,8 +181,9 @@ impl Client {
         proposal.scanned_at = None;
         proposal.scan_expires = None;
         let reads_left = self.witness(&proposal, at).await.map_err(Abort::into_error)?.reads_left;
-        let routes = self.router.routes();
-        let parts = split(&reads_left, [], |key| routes.tenure(placement(key), at).shard);
+        let owner =
+            |key: &[u8]| self.router.hinted_owner(key).unwrap_or_else(|| self.router.home_at(key, at));
+        let parts = split(&reads_left, [], owner);
         for outcome in
             join_all(parts.into_iter().map(|(shard, part)| self.validate_part(shard, part, at))).await
         {
@@ -207,11 +210,17 @@ impl Client {
         {
             return Ok(verdict);
         }
-        match self.router.ask(shard, &ToPrimary::Validate(reads.clone(), at)).await? {
+        let response = self.router.ask(shard, &ToPrimary::Validate(reads.clone(), at)).await?;
+        if let Response::Redirect(redirect) = &response {
+            self.router.learn_owners(redirect);
+        }
+        match response {
             Response::Done => Ok(Ok(())),
             Response::Refused(refusal) => Ok(Err(refusal)),
             // What was read before a move does not hold after it.
-            Response::Moved(_) => Ok(Err(Refusal::Stale((0..reads.reads.len()).collect()))),
+            Response::Moved(_) | Response::Redirect(_) => {
+                Ok(Err(Refusal::Stale((0..reads.reads.len()).collect())))
+            }
             other => Err(unexpected(other)),
         }
     }

@@ -7,13 +7,13 @@
 //! |---|---|
 //! | `shard` | One shard's epoch and members |
 //! | `node`, `membership` | The nodes, their zones and their versions |
-//! | `replication` | The choice of protocol |
+//! | `protocols` | The choice of protocols |
 //! | `plan`, `resharding` | The number of shards asked for, and the routes |
 
 mod membership;
 mod node;
 mod plan;
-mod replication;
+mod protocols;
 mod resharding;
 mod shard;
 
@@ -31,7 +31,7 @@ pub(crate) use node::{Listing, PROTOCOL_VERSION, Profile};
 pub(crate) use plan::DEFAULT_BYTES_PER_SEC;
 pub use plan::Plan;
 use plan::Resharding;
-pub use replication::Replication;
+pub use protocols::{Protocols, Reads, Replication};
 pub use shard::Shard;
 
 /// A map keeps this version, which every release reads, until it has something that 0.1 would misread.
@@ -47,8 +47,12 @@ pub enum MapError {
     Shape,
     #[error("etcd already holds a cluster, of {shards} shards with {replicas} replicas each")]
     OtherShape { shards: usize, replicas: usize },
-    #[error("etcd already holds a cluster, with the other kind of replication")]
-    OtherReplication,
+    #[error("etcd already holds a cluster, which was made with {0}")]
+    OtherProtocols(Protocols),
+    #[error(
+        "--reads any and --ownership need --replication primary; with Hermes every replica reads already, and there are no transactions"
+    )]
+    ZeusWithHermes,
     #[error("what is stored is not a cluster map that this build reads")]
     Unreadable,
     #[error(
@@ -75,9 +79,10 @@ const RECOVER: &str =
 impl From<MapError> for Error {
     fn from(error: MapError) -> Self {
         match error {
-            MapError::Shape | MapError::OtherReplication | MapError::OtherShape { .. } => {
-                Self::Invalid(error.to_string())
-            }
+            MapError::Shape
+            | MapError::ZeusWithHermes
+            | MapError::OtherProtocols(_)
+            | MapError::OtherShape { .. } => Self::Invalid(error.to_string()),
             _ => Self::Io(error.to_string()),
         }
     }
@@ -105,9 +110,9 @@ pub struct Map {
     pub(crate) cluster: u64,
     /// How many replicas each shard should have.
     pub replicas: usize,
-    /// How they are kept alike.
-    #[serde(default, skip_serializing_if = "Replication::is_default")]
-    pub replication: Replication,
+    /// What it was made with.
+    #[serde(flatten)]
+    pub protocols: Protocols,
     /// By id. A retired shard keeps its place.
     pub shards: Vec<Shard>,
     /// Every node that has joined. One that is no shard's member is a spare.
@@ -142,16 +147,20 @@ impl Map {
         Ok(map)
     }
 
-    /// The same with another kind of replication.
-    #[must_use]
-    pub fn with_replication(self, replication: Replication) -> Self {
-        let version = if replication.is_default() { self.version } else { LATEST_MAP_VERSION };
-        Self { version, replication, ..self }
+    /// The same with other protocols.
+    pub fn with_protocols(self, protocols: Protocols) -> Result<Self> {
+        let version = if protocols == Protocols::default() { self.version } else { LATEST_MAP_VERSION };
+        let map = Self { version, protocols, ..self };
+        map.check()?;
+        Ok(map)
     }
 
     fn check(&self) -> Result<(), MapError> {
         if !(FIRST_MAP_VERSION..=LATEST_MAP_VERSION).contains(&self.version) {
             return Err(MapError::Version { version: self.version });
+        }
+        if self.protocols.has_zeus() && self.protocols.replication == Replication::Hermes {
+            return Err(MapError::ZeusWithHermes);
         }
         let has_valid_shards = (1..=MAX_SHARDS).contains(&self.shards.len())
             && (1..=self.shards.len()).contains(&self.shard_count())

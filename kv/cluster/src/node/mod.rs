@@ -3,6 +3,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `backup` | Taking a primary's messages |
+//! | `backup_reads` | Answering reads as a backup |
 //! | `spare`, `backoff` | Being recruited and wiped |
 //! | `election` | Taking over, and making way |
 //! | `mend` | Repairing what a scrub finds |
@@ -10,6 +11,7 @@
 
 mod backoff;
 mod backup;
+mod backup_reads;
 mod election;
 mod mend;
 mod spare;
@@ -29,9 +31,10 @@ use semel_store::{Error, Result};
 use crate::bus::Bus;
 use crate::hermes::Hermes;
 use crate::hot_cache::HotCache;
-use crate::map::{Addresses, Listing, Map, NodeId, PROTOCOL_VERSION, Profile, Replication};
+use crate::map::{Addresses, Listing, Map, NodeId, PROTOCOL_VERSION, Profile, Reads, Replication};
 use crate::primary::Primary;
-use crate::protocol::{Health, Request, Response, Service};
+use crate::protocol::{Fetched, Health, Request, Response, Service};
+use crate::read_lease::BackupReads;
 use crate::replica::{self, Disk, Identity, Replica};
 use crate::router::Router;
 use crate::timing::{HEARTBEAT, SERVER_WAIT, SUSPICION};
@@ -53,6 +56,7 @@ pub struct Node {
     /// It runs on that replica, if the cluster uses Hermes.
     hermes: RefCell<Option<Rc<Hermes>>>,
     primary: RefCell<Option<Rc<Primary>>>,
+    backup_reads: BackupReads,
     /// When a primary that can hear this node last spoke.
     heard_at: Cell<Instant>,
     /// The catch-up in progress.
@@ -124,7 +128,7 @@ impl Node {
         if router.problem().is_none() {
             joined?;
         }
-        let hermes = match router.map().replication {
+        let hermes = match router.protocols.replication {
             Replication::Hermes => Some(Hermes::recover(&router, replica.clone()).await?),
             Replication::Primary => None,
         };
@@ -139,6 +143,7 @@ impl Node {
             retain,
             replica: Some(replica).into(),
             primary: RefCell::default(),
+            backup_reads: BackupReads::default(),
             session: Cell::default(),
             resumptions: Cell::new(0),
             enlistments: Cell::default(),
@@ -152,6 +157,9 @@ impl Node {
         handle.spawn(node.clone().keep_listed()).detach();
         handle.spawn(node.clone().keep_map()).detach();
         handle.spawn(node.clone().keep_time()).detach();
+        if router.protocols.reads == Reads::Any {
+            handle.spawn(node.clone().keep_read_lease()).detach();
+        }
         Ok(node)
     }
 
@@ -184,6 +192,11 @@ impl Node {
     /// Whether it is the primary of `shard`.
     pub(crate) fn leads(&self, shard: ShardId) -> bool {
         self.primary.borrow().as_ref().is_some_and(|primary| primary.shard == shard)
+    }
+
+    /// The shard whose data it holds.
+    pub fn shard(&self) -> Option<ShardId> {
+        self.replica.borrow().as_ref()?.identity().shard
     }
 
     /// Its hot cache, which the first call starts.
@@ -268,6 +281,13 @@ impl Node {
             figures
                 .extend([("is_leased", hermes.is_leased().into()), ("write_replays", hermes.replays.get())]);
         }
+        if self.router.protocols.reads == Reads::Any {
+            figures.push(("is_leased", self.has_read_lease().into()));
+        }
+        if self.router.protocols.ownership {
+            let titles = replica.titles();
+            figures.extend([("keys_hosted", titles.guests() as u64), ("keys_away", titles.away() as u64)]);
+        }
         figures.extend(self.router.map().shard_of(identity.node).map(|shard| ("shard", shard.0.into())));
         figures
     }
@@ -303,6 +323,10 @@ impl Service for Node {
                 Request::UpdateCache { to, shard, updates } => match self.hot_cache.get() {
                     Some(cache) => Ok(cache.update(to, shard, updates)),
                     None => Ok(Response::Elsewhere),
+                },
+                Request::ReadAtBackup(key) => match Box::pin(self.read_latest_as_backup(&key)).await {
+                    Some(found) => Ok(Response::Found(Fetched::from(found))),
+                    None => Ok(Response::Busy),
                 },
                 Request::Witness { .. } | Request::Invalidate(_) => Ok(Response::Elsewhere),
             };

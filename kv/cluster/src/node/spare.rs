@@ -37,7 +37,7 @@ impl Node {
         let stable = replica.table().stable();
         let was_member = identity.shard == Some(shard) && identity.epoch > born && stable > Timestamp::ZERO;
         let is_sound = !replica.is_damaged.get() && replica.ftl.stats().read_only.is_none();
-        let keeps_history = self.router.map().replication == Replication::Primary;
+        let keeps_history = self.router.protocols.replication == Replication::Primary;
         let may_resume = was_member && is_sound && keeps_history && self.resumptions.get() < RESUMPTIONS;
         Ok(if may_resume { Response::Time(stable) } else { Response::Done })
     }
@@ -103,7 +103,7 @@ impl Node {
             .await
             .inspect_err(|error| tracing::error!("cannot wipe the image: {error}"))?;
         replica.save_map(|| router.map()).await?;
-        if router.map().replication == Replication::Hermes {
+        if router.protocols.replication == Replication::Hermes {
             self.hermes.replace(Some(Hermes::start_blank(router, replica.clone())));
         }
         Ok(replica)

@@ -7,7 +7,6 @@ use std::rc::Rc;
 
 use semel_ftl::{Timestamp, Version};
 use semel_replication::{Record, ShardId, Status, weight};
-use semel_runtime::Instant;
 use semel_store::keys::KeyClass;
 use semel_store::limits::in_the_future;
 use semel_store::{Error, Result};
@@ -32,8 +31,9 @@ impl Primary {
     pub(super) fn release(&self, record: &Record, committed: bool) {
         self.validator.borrow_mut().decide(&record.writes, record.id.time, committed);
         self.settle_holding(record, committed);
+        self.transfers.note_decided(record);
         if committed {
-            let uptime = self.router.handle.now() - Instant::default();
+            let uptime = self.router.uptime();
             for write in &record.writes {
                 self.write_rates.borrow_mut().record(KeyHash::of(&write.key), uptime);
                 for sharer in self.sharers.borrow_mut().remove(&write.key).unwrap_or_default() {
@@ -100,7 +100,12 @@ impl Primary {
     }
 
     /// Checks what a client's transaction needs beside validation. The error is the vote against it.
-    fn admit(&self, proposal: &Proposal, others: &[ShardId], witnessed: Option<u64>) -> Result<(), Response> {
+    fn admit(
+        &self,
+        proposal: &mut Proposal,
+        others: &[ShardId],
+        witnessed: Option<u64>,
+    ) -> Result<(), Response> {
         if !others.iter().all(|&other| self.router.map().has_shard(other)) {
             self.router.refresh_soon();
             return Err(self.moved());
@@ -142,7 +147,7 @@ impl Primary {
         id: Version,
         others: Vec<ShardId>,
         mut proposal: Proposal,
-        admit: impl Fn(&Proposal, &[ShardId]) -> Result<(), Response>,
+        admit: impl Fn(&mut Proposal, &[ShardId]) -> Result<(), Response>,
     ) -> Result<Response> {
         let is_alone = others.is_empty();
         let status = if is_alone { Status::Committed } else { Status::Prepared };
@@ -175,18 +180,14 @@ impl Primary {
                 self.vote_against(id, Response::Declined(error));
                 continue;
             }
-            if let Err(vote) = admit(&proposal, &record.others) {
+            if let Err(vote) = admit(&mut proposal, &record.others) {
                 self.vote_against(id, vote);
                 continue;
             }
             match self.judge(&proposal, id.time) {
                 Ok(()) => {
                     self.check_storage(self.replica.apply(&record, &batch))?;
-                    self.note_passed(proposal, id.time);
-                    self.ownership.borrow_mut().note_passed(&record);
-                    self.note_changes(&record.writes);
-                    self.replicate(record.clone(), is_alone);
-                    self.invalidate_copies(&record);
+                    self.take_in(proposal, &record);
                     return Ok(self.replicated_status(id, bytes).await);
                 }
                 Err(Refusal::Unsure(unsure)) => match self.reread(&mut proposal, unsure, id.time).await? {
@@ -199,9 +200,34 @@ impl Primary {
                     self.wait(SERVER_WAIT / 4, || self.judge(&proposal, id.time) != Err(Refusal::Blocked))
                         .await;
                 }
-                Err(refusal) => self.vote_against(id, Response::Refused(refusal)),
+                Err(refusal) => {
+                    if matches!(refusal, Refusal::TooEarly(_)) {
+                        self.note_too_early(id.time);
+                    }
+                    self.vote_against(id, Response::Refused(refusal));
+                }
             }
         }
+    }
+
+    /// Holds the keys of a transaction that has passed and whose record has been applied, and logs that record.
+    fn take_in(&self, proposal: Proposal, record: &Rc<Record>) {
+        let is_alone = record.others.is_empty();
+        let builds_on_pipeline = self.validator.borrow().has_read_pipelined(&proposal);
+        // What a hot cache may still contradict must not reach a client by way of a later commit.
+        if is_alone && self.router.protocols.has_zeus() && !self.is_cached(record) {
+            self.validator.borrow_mut().pipeline(&proposal, record.id.time);
+        } else {
+            self.note_passed(proposal, record.id.time);
+        }
+        self.ownership.borrow_mut().note_passed(record);
+        self.transfers.note_passed(record);
+        self.note_changes(&record.writes);
+        self.replicate(record.clone(), is_alone);
+        if builds_on_pipeline && !self.router.has_bug(PlantedBug::TrustPipeline) {
+            self.log.borrow_mut().order_last();
+        }
+        self.invalidate_copies(record);
     }
 
     /// Keeps a vote against, which [`Self::earlier_vote`] then gives.
@@ -254,7 +280,7 @@ impl Primary {
             self.log_if(refusal, || !self.has_voted(id)).await?;
         }
         Ok(match self.earlier_vote(id, 0).await {
-            Some(Response::Moved(_)) => Response::Status(Status::Aborted),
+            Some(Response::Moved(_) | Response::Redirect(_)) => Response::Status(Status::Aborted),
             vote => vote.unwrap_or(Response::Busy),
         })
     }

@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 
 use semel_ftl::Timestamp;
 use semel_runtime::{Instant, Task};
+use semel_store::limits::MAX_SKEW;
 
 use crate::map::NodeId;
 
@@ -19,6 +20,11 @@ pub(super) struct Lease {
 impl Lease {
     pub(super) fn covers(self, other: Self) -> bool {
         self.timestamp >= other.timestamp && self.until >= other.until
+    }
+
+    /// A horizon for a lease within this one. Only a jump of the clock takes a read this far before that ends.
+    pub(super) fn horizon(self) -> Timestamp {
+        self.timestamp + 2 * MAX_SKEW
     }
 
     pub(super) fn extended_by(self, other: Self) -> Self {
@@ -38,6 +44,9 @@ pub(super) struct Follower {
     pub(super) is_whole: Cell<bool>,
     /// The lease that it has granted.
     pub(super) lease: Cell<Lease>,
+    /// Until when it may hold a lease on reads, and the number of the first record that has waited for it since it did not.
+    pub(super) reads_until: Cell<Instant>,
+    pub(super) awaited_from: Cell<u64>,
     /// Whether it has asked to be replaced.
     pub(super) is_damaged: Cell<bool>,
     /// Whether another Hermes replica cannot reach it.
@@ -60,6 +69,8 @@ impl Follower {
             rank: Cell::new(rank),
             is_whole: Cell::new(false),
             lease: Cell::default(),
+            reads_until: Cell::default(),
+            awaited_from: Cell::new(0),
             is_damaged: Cell::new(false),
             is_cut_off: Cell::new(false),
             refuses: Cell::new(false),
@@ -67,6 +78,11 @@ impl Follower {
             skew_ns: Cell::new(0),
             tasks: RefCell::default(),
         }
+    }
+
+    /// Whether it may hold a lease on reads.
+    pub(super) fn may_read(&self, now: Instant) -> bool {
+        now < self.reads_until.get()
     }
 
     /// Makes it a member.

@@ -130,6 +130,7 @@ impl Primary {
         if is_own && self.serving.get() {
             self.advance_watermarks();
             self.subscribers.borrow_mut().expire(self.router.uptime());
+            self.expire_read_leases();
         }
         let heartbeat = self.heartbeat(follower);
         let asked = Lease { timestamp: heartbeat.lease, until: self.router.handle.now() + LEASE };

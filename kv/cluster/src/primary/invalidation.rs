@@ -12,8 +12,6 @@ use semel_ftl::Timestamp;
 use semel_replication::Record;
 use semel_replication::hot::{Cached, Renewal, Sample, Stamp, Subscriber, Update};
 use semel_store::Want;
-use semel_store::keys::placement;
-use semel_store::limits::MAX_SKEW;
 use semel_txn::KeyHash;
 
 use super::Primary;
@@ -47,9 +45,7 @@ impl Primary {
         let own = self.lease();
         let now = self.router.uptime();
         let lease = (own.until - self.router.handle.now()).min(CACHE_LEASE);
-        // Only a jump of the clock takes a read this far within the lease.
-        let horizon = own.timestamp + 2 * MAX_SKEW;
-        let renewed = self.subscribers.borrow_mut().renew(&renewal, now, lease, horizon);
+        let renewed = self.subscribers.borrow_mut().renew(&renewal, now, lease, own.horizon());
         let Some(mut renewed) = renewed else { return Response::Busy };
         // The reads cover every write that has passed so far. Any other sends an INV with a later stamp.
         let stamp = self.subscribers.borrow_mut().next_stamp();
@@ -61,7 +57,7 @@ impl Primary {
     /// Whether a key is this shard's, and is not being written.
     fn is_at_rest(&self, key: &[u8]) -> bool {
         let is_prepared = self.validator.borrow().prepared(KeyHash::of(key)).is_some();
-        !is_prepared && self.check_owner(key, Timestamp::LATEST).is_ok()
+        !is_prepared && self.tenancy(key, Timestamp::LATEST).is_some()
     }
 
     /// What a key holds, unless that cannot be cached or the lease would have to wait for it.
@@ -96,7 +92,7 @@ impl Primary {
         let ownership = self.ownership.borrow();
         let mut keys: Vec<_> = record.writes.iter().map(|write| &write.key).collect();
         if let Some(spans) = ownership.open.get(&record.id) {
-            keys.extend(subscribers.keys().filter(|key| spans.contains(placement(key))));
+            keys.extend(subscribers.keys().filter(|key| spans.contains(self.router.placement(key))));
         }
         let mut mailing = Mailing::new();
         for key in keys {
@@ -108,6 +104,12 @@ impl Primary {
             mailing.pop_first();
         }
         mailing
+    }
+
+    /// Whether any node may have a copy of a key that a record writes.
+    pub(super) fn is_cached(&self, record: &Record) -> bool {
+        let subscribers = self.subscribers.borrow();
+        record.writes.iter().any(|write| subscribers.holders(&write.key).next().is_some())
     }
 
     /// Invalidates the copies of the keys of the record that has just been logged, and keeps it pending meanwhile.

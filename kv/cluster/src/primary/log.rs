@@ -16,6 +16,8 @@ pub(super) struct Entry {
     pub(super) logged_at: Instant,
     /// Whether the transaction holds its keys until a quorum has this.
     pub(super) holds_keys: bool,
+    /// Whether a follower may store it only once it has all the records before.
+    pub(super) is_ordered: bool,
     /// Whether it stays pending even with a quorum, because a cache may still show what it overwrites.
     is_held: bool,
     /// The followers that have it, or need not.
@@ -27,6 +29,8 @@ pub(super) struct Entry {
 pub(super) struct Audience {
     /// The followers that count towards a quorum.
     pub(super) members: u64,
+    /// Those that may hold a lease on reads. A record is pending until every one of them has it.
+    pub(super) readers: u64,
     pub(super) everyone: u64,
     pub(super) quorum: u32,
 }
@@ -52,14 +56,14 @@ impl Log {
     }
 
     pub(super) fn records(&self) -> impl Iterator<Item = &Rc<Record>> {
-        self.records_from(self.first)
+        self.entries.iter().map(|entry| &entry.record)
     }
 
-    pub(super) fn records_from(&self, number: u64) -> impl Iterator<Item = &Rc<Record>> {
-        self.entries.range((number - self.first) as usize..).map(|entry| &entry.record)
+    pub(super) fn entries_from(&self, number: u64) -> impl Iterator<Item = &Entry> {
+        self.entries.range((number - self.first) as usize..)
     }
 
-    /// Whether a quorum lacks the latest record of a transaction, or that is held.
+    /// Whether a quorum or a reader lacks the latest record of a transaction, or that is held.
     pub(super) fn is_pending(&self, id: Version) -> bool {
         self.pending.contains_key(&id)
     }
@@ -67,7 +71,21 @@ impl Log {
     pub(super) fn push(&mut self, record: Rc<Record>, holds_keys: bool, now: Instant) {
         self.pending.insert(record.id, self.end());
         self.bytes += record.weight();
-        self.entries.push_back(Entry { record, logged_at: now, holds_keys, is_held: false, stored: 0 });
+        self.entries.push_back(Entry {
+            record,
+            logged_at: now,
+            holds_keys,
+            is_ordered: false,
+            is_held: false,
+            stored: 0,
+        });
+    }
+
+    /// Has no follower store the last record before it has all the others.
+    pub(super) fn order_last(&mut self) {
+        if let Some(entry) = self.entries.back_mut() {
+            entry.is_ordered = true;
+        }
     }
 
     /// Keeps the last record pending until [`Log::let_go`], and returns its number.
@@ -105,7 +123,12 @@ impl Log {
             let entry = &mut self.entries[(number - self.first) as usize];
             entry.stored |= follower;
             let has_quorum = (entry.stored & audience.members).count_ones() >= audience.quorum;
-            if has_quorum && !entry.is_held && self.pending.get(&entry.record.id) == Some(&number) {
+            let is_with_readers = entry.stored & audience.readers == audience.readers;
+            if has_quorum
+                && is_with_readers
+                && !entry.is_held
+                && self.pending.get(&entry.record.id) == Some(&number)
+            {
                 self.pending.remove(&entry.record.id);
                 on_quorum(entry);
             }

@@ -161,6 +161,8 @@ impl Primary {
         tracing::warn!("dropping a silent, damaged, leaving or surplus replica from shard {}", self.shard.0);
         self.change_members(|map| map.shard_mut(self.shard).remove_member(leaving.node)).await;
         if self.announce_members().await {
+            // Writes wait for it for as long as it may read.
+            self.router.handle.sleep_until(leaving.reads_until.get()).await;
             self.remove_follower(leaving);
         }
     }

@@ -14,6 +14,9 @@
 //! | `members`, `recruiting` | Dropping members, and choosing and adding spares |
 //! | `catch_up`, `resume` | Copying the shard, or what a former member has missed |
 //! | `ownership`, `handovers`, `moves` | Which keys are the shard's, and moving them to another |
+//! | `transfers` | Moving single keys to the shard that uses them, and home again |
+//! | `own_transactions` | The transactions that both kinds of move make |
+//! | `read_leases` | Letting backups read |
 //! | `membership`, `views` | With Hermes, which is all that it does then: the members' leases, and who must acknowledge a write |
 //! | `invalidation` | Keeping the nodes' hot caches right |
 //! | `repair`, `hand_over` | A damaged or hung drive |
@@ -31,14 +34,17 @@ mod log;
 mod members;
 mod membership;
 mod moves;
+mod own_transactions;
 mod ownership;
 mod pace;
+mod read_leases;
 mod reads;
 mod recruiting;
 mod repair;
 mod replication;
 mod resume;
 mod sharded_validation;
+mod transfers;
 mod upkeep;
 mod validation;
 mod validator_leases;
@@ -53,7 +59,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use semel_ftl::{Timestamp, Version};
 use semel_replication::hot::{Popularity, Subscribers};
-use semel_replication::{Epoch, Record, ShardId, Status};
+use semel_replication::{CommitMark, Epoch, Horizons, Record, ShardId, Status};
 use semel_runtime::{Instant, Signal, Task};
 use semel_store::limits::{MAX_SKEW, in_the_future};
 use semel_store::{Error, Result};
@@ -70,6 +76,7 @@ use follower::{Follower, Lease};
 use handovers::Ownership;
 use log::Log;
 use moves::Moves;
+use transfers::Transfers;
 use validator_leases::ValidatorLeases;
 use views::Views;
 
@@ -133,6 +140,12 @@ pub struct Primary {
     validator_leases: RefCell<ValidatorLeases>,
     ownership: RefCell<Ownership>,
     moves: Moves,
+    transfers: Transfers,
+    /// The time of the last transaction that it made itself.
+    last_own_time: Cell<Timestamp>,
+    commit_mark: RefCell<CommitMark>,
+    /// What it has promised to the backups that read.
+    horizons: RefCell<Horizons>,
     hermes: Option<Rc<Hermes>>,
     views: RefCell<Views>,
     write_rates: RefCell<RateSketch>,
@@ -164,8 +177,10 @@ impl Primary {
         let mut validator = Validator::with_capacity(floor, VALIDATOR_KEYS);
         router.learn_routes(&holding.routes);
         let mut ownership = Ownership::new(holding, written);
+        let transfers = Transfers::default();
         for record in replica.table().prepared() {
             ownership.note_passed(record);
+            transfers.note_passed(record);
             validator.prepare(&Proposal::new(Vec::new(), record.writes.clone()), record.id.time);
         }
         let except =
@@ -192,6 +207,10 @@ impl Primary {
             validator_leases: RefCell::default(),
             ownership: ownership.into(),
             moves: Moves::default(),
+            transfers,
+            last_own_time: Cell::default(),
+            commit_mark: RefCell::default(),
+            horizons: RefCell::default(),
             hermes,
             views: Views::new(identity.epoch, now).into(),
             write_rates: RateSketch::new(1 << 15, now - Instant::default()).into(),
@@ -210,6 +229,10 @@ impl Primary {
         }
         for record in merged {
             primary.replicate(record, false);
+            // Any of them may have read an earlier one.
+            if router.protocols.has_zeus() {
+                primary.log.borrow_mut().order_last();
+            }
         }
         primary.send_log();
         primary
@@ -222,6 +245,10 @@ impl Primary {
         self.spawn(self.clone().terminate());
         self.spawn(self.clone().forget_outcomes());
         self.spawn(self.clone().follow_plan());
+        if self.router.protocols.ownership {
+            self.spawn(self.clone().give_keys());
+            self.spawn(self.clone().send_guests_home());
+        }
     }
 
     fn spawn(&self, task: impl Future<Output = ()> + 'static) {
@@ -254,13 +281,15 @@ impl Primary {
         !self.is_deposed() && condition()
     }
 
-    /// Whether the lease holds now and covers `at`, and no cache shows a key that has expired by then.
+    /// Whether the lease holds now and covers `at`, and no cache or backup shows a key that has expired by then.
     fn may_serve(&self, at: Timestamp) -> bool {
         let Lease { timestamp, until } = self.lease();
         let now = self.router.handle.now();
         let is_leased = at <= timestamp && now < until;
-        let spares_caches = self.subscribers.borrow().allow_read(at, now - Instant::default());
-        is_leased && spares_caches && self.serving.get() && !self.is_deposed()
+        let uptime = now - Instant::default();
+        let spares_copies =
+            self.subscribers.borrow().allow_read(at, uptime) && self.horizons.borrow().allow_read(at, uptime);
+        is_leased && spares_copies && self.serving.get() && !self.is_deposed()
     }
 
     /// Whether a time is too far ahead to take from a client. It may have learnt one from an earlier primary.
@@ -280,6 +309,10 @@ impl Primary {
     pub(crate) async fn serve(self: Rc<Self>, message: ToPrimary) -> Result<Response> {
         let (known, message) = match message {
             ToPrimary::Routed(known, message) => (known, *message),
+            ToPrimary::UsedBy(user, message) => {
+                self.note_uses(user, &message);
+                (Timestamp::ZERO, *message)
+            }
             message => (Timestamp::ZERO, message),
         };
         let reads_only = matches!(
@@ -342,7 +375,10 @@ impl Primary {
             ToPrimary::Progress => Ok(self.progress_report()),
             ToPrimary::ReportReads { samples, budget_bytes } => Ok(self.count_reads(samples, budget_bytes)),
             ToPrimary::RenewCache(renewal) => Ok(Box::pin(self.renew_cache(renewal)).await),
-            ToPrimary::Routed(..) => Ok(Response::Elsewhere),
+            ToPrimary::LeaseReads(node) => Ok(Box::pin(self.lease_reads(node)).await),
+            ToPrimary::NowOf(keys) => Box::pin(self.now_of(&keys)).await,
+            ToPrimary::Transfer(transfer) => Box::pin(self.vote_on_transfer(transfer)).await,
+            ToPrimary::Routed(..) | ToPrimary::UsedBy(..) => Ok(Response::Elsewhere),
         }
     }
 

@@ -20,7 +20,8 @@ impl Primary {
 
     /// How long a follower's next shipment must wait after one that left no record behind.
     pub(super) fn pause_between_shipments(&self, follower: &Follower) -> Duration {
-        if self.is_trailing(follower) && !self.is_own(follower) { PACE } else { Duration::ZERO }
+        let is_awaited = self.is_own(follower) || follower.may_read(self.router.handle.now());
+        if self.is_trailing(follower) && !is_awaited { PACE } else { Duration::ZERO }
     }
 
     /// A trailing member that has record `number` before a leading one takes that one's rank.

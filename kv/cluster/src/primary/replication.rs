@@ -1,5 +1,8 @@
 //! Inconsistent replication: records go to every follower, followers store them in any order, and each
 //! record counts as soon as a quorum of members has it.
+//!
+//! Only a pipelined record has an order. It leaves for a follower once that has all the records before, or along with them.
+//! So no replica has it without the one that it read, and a failover keeps or loses them together.
 
 use std::ops::Range;
 use std::pin::pin;
@@ -28,6 +31,7 @@ struct Shipment {
     records: Vec<Rc<Record>>,
     numbers: Range<u64>,
     bytes: usize,
+    is_ordered: bool,
 }
 
 impl Primary {
@@ -36,7 +40,7 @@ impl Primary {
         self.log.borrow().end()
     }
 
-    fn mask(&self, is_chosen: impl Fn(&Follower) -> bool) -> u64 {
+    pub(super) fn mask(&self, is_chosen: impl Fn(&Follower) -> bool) -> u64 {
         let mut mask = 0;
         for follower in self.followers.borrow().iter().filter(|follower| is_chosen(follower)) {
             mask |= follower.bit;
@@ -102,6 +106,7 @@ impl Primary {
             return;
         }
         let audience = Audience {
+            readers: self.readers(),
             members: self.mask(|follower| follower.counts.get()),
             everyone: self.mask(|_| true),
             quorum: self.router.map().quorum() as u32,
@@ -202,14 +207,16 @@ impl Primary {
     fn shipment_from(&self, first: u64) -> Shipment {
         let mut records = Vec::new();
         let mut bytes = 0;
-        for record in self.log.borrow().records_from(first) {
-            records.push(record.clone());
-            bytes += record.weight();
+        let mut is_ordered = false;
+        for entry in self.log.borrow().entries_from(first) {
+            records.push(entry.record.clone());
+            bytes += entry.record.weight();
+            is_ordered |= entry.is_ordered;
             if bytes >= BATCH_BYTES {
                 break;
             }
         }
-        Shipment { numbers: first..first + records.len() as u64, records, bytes }
+        Shipment { numbers: first..first + records.len() as u64, records, bytes, is_ordered }
     }
 
     /// Gets records onto a follower's flash. This node has applied them already, and only waits for its flush.
@@ -251,7 +258,12 @@ impl Primary {
             } else if let Either::Right(_) = select(is_due, in_flight.next()).await {
                 continue;
             }
-            let shipment = self.shipment_from(first);
+            let mut shipment = self.shipment_from(first);
+            if shipment.is_ordered && !in_flight.is_empty() {
+                // The follower must have all the earlier ones first. More records gather meanwhile.
+                while in_flight.next().await.is_some() {}
+                shipment = self.shipment_from(first);
+            }
             next = shipment.numbers.end;
             caught_up_at = (next == self.end()).then(|| handle.now());
             in_flight.push(self.ship(&follower, shipment));

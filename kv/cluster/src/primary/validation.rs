@@ -31,6 +31,11 @@ impl Primary {
         at: Timestamp,
     ) -> Result<Reread> {
         let until = must_hold_until(proposal, at);
+        if self.router.has_bug(PlantedBug::TrustPipeline) {
+            for read in &mut proposal.reads {
+                read.written = Timestamp::ZERO;
+            }
+        }
         for &index in &unsure {
             if !self.make_final(KeyHash::of(&proposal.reads[index].key), until).await {
                 return Ok(Reread::Undecided);
@@ -65,10 +70,33 @@ impl Primary {
         self.validator.borrow_mut().prepare(&proposal, at);
     }
 
+    /// Whether reads that write nothing must be read again to be validated. In a pipeline, the validator alone would pass
+    /// a value that is not durable, and fail one that was right at `at` but has been built on since.
+    fn needs_second_look(&self, proposal: &Proposal, at: Timestamp) -> bool {
+        let is_pipelined = self.router.protocols.has_zeus();
+        is_pipelined
+            && (self.validator.borrow().has_read_pipelined(proposal) || self.judge(proposal, at).is_err())
+    }
+
+    /// Validates reads by reading them again, each once it is final.
+    async fn validate_by_second_look(&self, mut proposal: Proposal, at: Timestamp) -> Result<Response> {
+        // No write and no transfer can come before `at` from here on.
+        self.note_passed(proposal.clone(), at);
+        let all = (0..proposal.reads.len()).collect();
+        Ok(match self.reread(&mut proposal, all, at).await? {
+            Reread::Fresh => Response::Done,
+            Reread::Stale(refusal) => Response::Refused(refusal),
+            Reread::Undecided => Response::Busy,
+        })
+    }
+
     /// Validates reads, unless that would take a wait.
     pub(super) fn validate_now(&self, mut proposal: Proposal, at: Timestamp) -> Option<Verdict> {
         proposal.writes.clear();
-        if self.is_ahead(at) || !self.may_serve(at) || self.check_reads(&proposal, at).is_err() {
+        if self.is_ahead(at) || !self.may_serve(at) || self.check_reads(&mut proposal, at).is_err() {
+            return None;
+        }
+        if self.needs_second_look(&proposal, at) {
             return None;
         }
         match self.judge(&proposal, at) {
@@ -87,8 +115,11 @@ impl Primary {
             if !self.await_lease(at).await? {
                 return Ok(Response::Busy);
             }
-            if let Err(answer) = self.check_reads(&proposal, at) {
+            if let Err(answer) = self.check_reads(&mut proposal, at) {
                 return Ok(answer);
+            }
+            if self.needs_second_look(&proposal, at) {
+                return self.validate_by_second_look(proposal, at).await;
             }
             let unsure = match self.judge(&proposal, at) {
                 Ok(()) => {

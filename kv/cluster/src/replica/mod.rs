@@ -3,6 +3,7 @@
 //! A record and the writes that it commits go into one atomic batch. `docs/format.md` describes the keys.
 
 mod identity;
+mod titles;
 
 use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
@@ -10,6 +11,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use semel_ftl::{Batch, ClientId, Ftl, Lookup, Ticket, Timestamp, Version, Write};
+use semel_replication::ownership::Titles;
 use semel_replication::{Epoch, Record, ShardId, Status, Table};
 use semel_runtime::{Handle, Instant};
 use semel_store::keys::{IDENTITY_KEY, KeyClass};
@@ -19,6 +21,7 @@ use serde::Serialize;
 use crate::map::{Map, NodeId};
 use crate::protocol::{Fenced, Forget};
 use crate::timing::{COOLING_OFF, LEASE};
+use crate::transfer::titled_key;
 pub use identity::Identity;
 
 const MAP: &[u8] = b"\xff\x00map";
@@ -27,6 +30,9 @@ const DECIDED: &[u8] = b"\xff\x00d";
 
 /// Records dropped in one batch.
 const FORGET_BATCH: usize = 2000;
+/// Titles that are looked at for each heartbeat, and that are read at once.
+const PRUNED_TITLES: usize = 2000;
+const LOADED_TITLES: usize = 64;
 
 /// A node's image.
 pub trait Disk {
@@ -51,6 +57,9 @@ pub struct Replica {
     pub ftl: Ftl,
     identity: Cell<Identity>,
     table: RefCell<Table>,
+    titles: RefCell<Titles>,
+    /// The time of the latest holding that it has stored since it started.
+    pub(crate) holding_written: Cell<Timestamp>,
     granted: Cell<Granted>,
     durable_lease: Cell<Timestamp>,
     forgetting: Cell<bool>,
@@ -62,7 +71,7 @@ pub struct Replica {
     /// How many damaged records have been written again.
     pub repaired: Cell<u64>,
     /// How many keys it has given to other shards, as a primary.
-    pub(crate) keys_moved: Cell<u64>,
+    pub keys_moved: Cell<u64>,
     /// The keys and values that catch-ups have brought it, in bytes.
     pub copied_bytes: Cell<u64>,
     /// When it last gave up being primary because of a fault.
@@ -90,12 +99,15 @@ pub(crate) fn as_write(key: Bytes, found: Lookup) -> Option<(Version, Write)> {
     Some((found.version?, Write::put(key, found.value?).expiring(found.expires)))
 }
 
-/// Every transaction record that an image holds.
-async fn read_records(ftl: &Ftl) -> Result<Vec<Record>> {
+/// Every transaction record that an image holds, and the keys of its titles.
+async fn survey(ftl: &Ftl) -> Result<(Vec<Record>, Vec<Bytes>)> {
     let mut records = Vec::new();
+    let mut titles = Vec::new();
     let mut cursor = 0;
     loop {
         let mut page = ftl.scan(cursor, 4096, Timestamp::LATEST).await?;
+        let keys = page.keys.iter().map(|listed| &listed.key);
+        titles.extend(keys.filter(|key| titled_key(key).is_some()).cloned());
         page.keys.retain(|listed| {
             listed.present && (listed.key.starts_with(PREPARED) || listed.key.starts_with(DECIDED))
         });
@@ -106,7 +118,7 @@ async fn read_records(ftl: &Ftl) -> Result<Vec<Record>> {
         }
         cursor = page.cursor;
         if cursor == 0 {
-            return Ok(records);
+            return Ok((records, titles));
         }
     }
 }
@@ -145,6 +157,8 @@ impl Replica {
             ftl,
             identity: identity.into(),
             table: RefCell::default(),
+            titles: RefCell::default(),
+            holding_written: Cell::default(),
             granted,
             durable_lease: identity.lease.into(),
             forgetting: Cell::new(false),
@@ -162,7 +176,7 @@ impl Replica {
         // The watermark counts as proof of what is stable, so GC must not move it while the records are read.
         let stable = identity.stable.max(ftl.watermark());
         ftl.limit_watermark(stable);
-        let mut records = read_records(&ftl).await?;
+        let (mut records, titles) = survey(&ftl).await?;
         for record in &mut records {
             if record.status == Status::Committed && record.id.time > stable {
                 restore_values(&ftl, record).await?;
@@ -179,6 +193,9 @@ impl Replica {
         table.advance_stable(stable);
         table.forget(identity.forgotten, &[]);
         replica.table.replace(table);
+        for window in titles.chunks(LOADED_TITLES) {
+            try_join_all(window.iter().map(|stored| replica.load_title(stored))).await?;
+        }
         Ok(replica)
     }
 
@@ -288,6 +305,11 @@ impl Replica {
         let version = if record.status == Status::Aborted { self.own_version() } else { record.id };
         let ticket = self.ftl.apply(batch, version)?;
         self.table.borrow_mut().insert(record.clone());
+        if record.status == Status::Committed {
+            for write in &record.writes {
+                self.note_ownership(write, record.id.time)?;
+            }
+        }
         Ok(ticket)
     }
 
@@ -314,10 +336,11 @@ impl Replica {
     ) -> Result<()> {
         for (version, write) in versions {
             self.copied_bytes.set(self.copied_bytes.get() + write.size() as u64);
-            let batch = Batch::from(write).backdated();
+            let batch = Batch::from(write.clone()).backdated();
             self.ftl.ready(&batch).await?;
             if is_wanted() {
                 self.ftl.apply(&batch, version)?;
+                self.note_ownership(&write, version.time)?;
             }
         }
         Ok(self.ftl.durable(self.ftl.ticket()).await?)
@@ -386,6 +409,7 @@ impl Replica {
         self.table.borrow_mut().advance_stable(stable);
         self.ftl.limit_watermark(self.table().stable());
         self.ftl.advance_watermark(watermark.min(stable));
+        self.titles.borrow_mut().prune(self.ftl.watermark(), PRUNED_TITLES);
     }
 
     /// Drops the records that a heartbeat says nobody will ask for again.

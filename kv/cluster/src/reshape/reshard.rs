@@ -69,7 +69,7 @@ async fn set_plan(router: &Router, Reshard { shards, bytes_per_sec }: Reshard) -
     }
     let map = router.refresh().await?;
     if map.shard_count() != shards {
-        if map.replication == Replication::Hermes {
+        if map.protocols.replication == Replication::Hermes {
             return Err(ReshapeError::Hermes.into());
         }
         check_upgraded(&map)?;

@@ -30,7 +30,8 @@ pub(crate) struct NodeNumber(pub(crate) u32);
 pub(crate) struct CollectionId([u8; ID_BYTES]);
 
 impl CollectionId {
-    /// `home` decides which shard has the nodes. `born` and `serial` tell apart the collections of one home.
+    /// `home` decides which shard has the nodes. `born` and `serial` tell apart the collections of one home: those
+    /// meet in one bucket of the registry, so no two transactions that make one have the same snapshot.
     pub(crate) fn new(home: KeyHash, born: Timestamp, serial: u32) -> Self {
         let mut id = [0; ID_BYTES];
         let mut rest = &mut id[..];
@@ -46,6 +47,10 @@ impl CollectionId {
 
     pub(crate) fn home(&self) -> KeyHash {
         KeyHash((&self.0[..]).get_u64())
+    }
+
+    pub(crate) fn born(&self) -> Timestamp {
+        Timestamp((&self.0[8..]).get_u64())
     }
 
     pub(crate) fn as_bytes(&self) -> &[u8] {
@@ -162,6 +167,11 @@ impl Trees {
     pub(crate) fn number_limit(&self) -> u32 {
         let round_up = |next: u32| next.checked_next_power_of_two().unwrap_or(u32::MAX).max(8);
         self.nodes.as_ref().map_or(0, |nodes| round_up(nodes.next))
+    }
+
+    /// The numbers that its nodes have, or have had.
+    pub(crate) fn numbers_used(&self) -> std::ops::Range<u32> {
+        1..self.nodes.as_ref().map_or(1, |nodes| nodes.next)
     }
 
     pub(crate) fn nodes_in_use(&self) -> u32 {

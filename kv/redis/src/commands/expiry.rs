@@ -54,7 +54,7 @@ impl Unit {
 
 /// What the wall clock showed at the transaction's snapshot.
 fn now_millis(txn: &Transaction) -> i64 {
-    txn.era().millis(txn.time())
+    txn.era().millis(txn.present())
 }
 
 fn invalid_time(args: Args<'_>) -> Error {

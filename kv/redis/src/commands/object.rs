@@ -134,7 +134,7 @@ async fn object(txn: &mut Transaction, args: Args<'_>, encodings: &Encodings) ->
         b"encoding" => Ok(encoding(txn, key, item.value.type_name(), encodings).await?.into()),
         b"refcount" => Ok(Reply::Integer(1)),
         b"idletime" if written == Timestamp::ZERO => Ok(Reply::Integer(0)),
-        b"idletime" => Ok(Duration::from_nanos(txn.time().0.saturating_sub(written.0)).as_secs().into()),
+        b"idletime" => Ok(Duration::from_nanos(txn.present().0.saturating_sub(written.0)).as_secs().into()),
         _ => Err(Error::invalid(
             "An LFU maxmemory policy is not selected, access frequency not tracked. Please note that when switching \
              between policies at runtime LRU and LFU data will take some time to adjust.",

@@ -10,7 +10,8 @@ use semel_store::keys::KeyClass;
 use semel_store::{Error, Local, Result, Store};
 
 use super::journal::Journal;
-use crate::checker::{Violation, has_moved};
+use crate::checker::Violation;
+use crate::owners::{Origin, Owners};
 use crate::world::World;
 
 #[derive(Clone, PartialEq)]
@@ -43,18 +44,21 @@ pub(crate) async fn judge(world: &World, journal: &Journal) -> Result<u64, Viola
     let mut shards = BTreeMap::new();
     for (_, replica) in world.members() {
         let held = records(&replica.ftl).await?;
-        if *shards.entry(replica.identity().shard).or_insert(held.clone()) != held {
+        let (_, first) = shards.entry(replica.identity().shard).or_insert((replica, held.clone()));
+        if *first != held {
             return Err(Violation::ReplicasDiffer);
         }
     }
     let merged = Ftl::in_memory();
-    let routes = world.network.etcd.map().routes();
-    for (shard, held) in shards {
-        for (key, Record { mut written, value }) in held {
+    let owners = Owners::of(world);
+    for (replica, held) in shards.into_values() {
+        for (key, Record { written, value }) in held {
             // A receipt must tell when its transaction committed.
-            if has_moved(&routes, shard, &key, written)? {
-                written = world.network.watch.last_attempt(&key).unwrap_or(written);
-            }
+            let written = match owners.origin(&replica, &key, written, Timestamp::LATEST)? {
+                Origin::Written(written) => written,
+                Origin::Range => world.network.watch.last_attempt(&key).unwrap_or(written),
+                Origin::Stub => continue,
+            };
             merged.put(key, value, written.into()).await.map_err(Error::from)?;
         }
     }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
+use semel_cluster::node::Node;
 use semel_collections::get_string;
 use semel_store::value::Value;
 use semel_store::{Error, Result, Scope, Store, Transaction};
@@ -136,9 +137,9 @@ impl Clients {
         Plan { key, reads: self.world.network.chance(0.5), change: Some(*self.world.choose(&changes)) }
     }
 
-    async fn operate(&self, store: &Rc<dyn Store>) {
+    async fn operate(&self, store: &Rc<dyn Store>, node: Option<&Node>) {
         let network = &self.world.network;
-        let key = self.world.pick(0..self.keys);
+        let key = self.world.favoured_key(node, self.keys).unwrap_or_else(|| self.world.pick(0..self.keys));
         if network.chance(self.write_share) {
             let mut plans = vec![self.plan_write(key)];
             if self.writes_pairs && network.chance(0.3) {
@@ -154,10 +155,10 @@ impl Clients {
     }
 
     /// Works in bursts until it is stopped, or its process dies.
-    pub(super) async fn keep_operating(self: Rc<Self>, store: Rc<dyn Store>) {
+    pub(super) async fn keep_operating(self: Rc<Self>, store: Rc<dyn Store>, node: Option<Rc<Node>>) {
         let handle = store.handle();
         while !self.is_stopped.get() {
-            self.operate(&store).await;
+            self.operate(&store, node.as_deref()).await;
             let mut pause_us = self.world.pick(1..600);
             if self.world.network.chance(0.25) {
                 pause_us += BURST_US - handle.now().as_nanos() / 1000 % BURST_US + self.world.pick(0..2000);

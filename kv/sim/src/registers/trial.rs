@@ -1,17 +1,11 @@
 //! One seed's run on registers: operations through random faults, then healing, a read of every key through every node,
 //! and the check of each key's history.
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
-use semel_cluster::Replication;
-use semel_cluster::client::Client;
-use semel_cluster::map::Map;
-use semel_cluster::node::Node;
-use semel_cluster::timing::MEMORY;
+use semel_cluster::map::{Map, Protocols};
+use semel_cluster::{Reads, Replication};
 use semel_ftl::FtlKind;
 use semel_runtime::{Handle, Runtime};
 use semel_store::Store;
@@ -22,9 +16,8 @@ use crate::checker::Violation;
 use crate::faults::Nemesis;
 use crate::network::Costs;
 use crate::reshaper::Reshaper;
-use crate::trial::{
-    FAULTS, Verdict, await_delicate_moment, await_health, await_next_fault, events, small_flash,
-};
+use crate::residents::{Resident, Residents};
+use crate::trial::{Verdict, await_health, events, small_flash};
 use crate::world::World;
 use crate::{Behaviour, Plant};
 
@@ -44,6 +37,8 @@ pub enum Protocol {
     Hermes,
     /// They have primaries, and every node has the hot cache.
     HotCache,
+    /// They have primaries, and the backups read too.
+    ReadsAny,
 }
 
 /// A trial of single keys, which checks that each is linearizable.
@@ -51,29 +46,18 @@ pub enum Protocol {
 pub struct RegisterTrial {
     /// What is tried.
     pub protocol: Protocol,
+    /// Keys move to the shards whose nodes use them. It does not go with Hermes.
+    pub ownership: bool,
     /// An operator changes the number of shards and removes nodes.
     pub reshape: bool,
     /// A bug for the check to find.
     pub plant: Option<Plant>,
 }
 
-/// The client in a node's process.
-#[derive(Clone)]
-struct Resident {
-    node: Rc<Node>,
-    client: Rc<Client>,
-    store: Rc<dyn Store>,
-}
-
 struct Run {
-    protocol: Protocol,
     world: Rc<World>,
     clients: Rc<Clients>,
-    hot_cache_bytes: usize,
-    residents: RefCell<BTreeMap<SocketAddr, Resident>>,
-    /// The local reads and the hits of the residents that have died.
-    past_local_reads: Cell<u64>,
-    past_cache_hits: Cell<u64>,
+    residents: Rc<Residents>,
 }
 
 impl Run {
@@ -82,43 +66,7 @@ impl Run {
             self.world.start_client(index % OUTSIDERS, &Behaviour::default(), self.world.server_skew);
         client.group_writes();
         let store = client.into_store();
-        store.handle().spawn(self.clients.clone().keep_operating(store.clone())).detach();
-    }
-
-    fn start_resident(&self, node: Rc<Node>) -> Resident {
-        let client = Client::new(node.router.clone(), Behaviour::default(), None);
-        client.group_writes();
-        client.set_node(node.clone());
-        if self.protocol == Protocol::HotCache {
-            client.enable_hot_cache(self.hot_cache_bytes);
-        }
-        let store = client.clone().into_store();
-        store.handle().spawn(self.clients.clone().keep_operating(store.clone())).detach();
-        Resident { node, client, store }
-    }
-
-    /// Gives a client to each node that has started, and lets go of those that have died.
-    fn update_residents(&self) {
-        let mut residents = self.residents.borrow_mut();
-        for host in &self.world.hosts {
-            let node = host.node();
-            let known = residents.get(&host.address).map(|resident| Rc::as_ptr(&resident.node));
-            if known == node.as_ref().map(Rc::as_ptr) {
-                continue;
-            }
-            if let Some(dead) = residents.remove(&host.address) {
-                self.past_local_reads.set(self.past_local_reads.get() + dead.client.reads_local.get());
-                self.past_cache_hits.set(self.past_cache_hits.get() + dead.client.hot_cache_hits());
-            }
-            residents.extend(node.map(|node| (host.address, self.start_resident(node))));
-        }
-    }
-
-    async fn keep_residents(self: Rc<Self>) {
-        loop {
-            self.update_residents();
-            self.world.handle.sleep(Duration::from_millis(20)).await;
-        }
+        store.handle().spawn(self.clients.clone().keep_operating(store.clone(), None)).detach();
     }
 
     async fn read_at_last(&self, store: &Rc<dyn Store>, key: u64) -> Result<(), Violation> {
@@ -132,9 +80,7 @@ impl Run {
     }
 
     async fn read_through_every_node(&self) -> Result<(), Violation> {
-        self.update_residents();
-        let residents = self.residents.borrow().clone();
-        for resident in residents.values() {
+        for resident in self.residents.all() {
             for key in 0..self.clients.keys {
                 self.read_at_last(&resident.store, key).await?;
             }
@@ -142,30 +88,16 @@ impl Run {
         Ok(())
     }
 
-    async fn suffer(self: &Rc<Self>, nemesis: &Nemesis, seed: u64) -> Result<(), Violation> {
+    async fn suffer(&self, nemesis: &Nemesis, seed: u64) -> Result<(), Violation> {
         let world = &self.world;
         nemesis.heal();
         await_health(world).await.map_err(|_| Violation::NoStart)?;
-        let _residents = world.handle.spawn(self.clone().keep_residents());
+        let _residents = world.handle.spawn(self.residents.clone().keep_up());
         for index in 0..OUTSIDERS {
             self.start_outsider(index);
         }
         world.handle.sleep(Duration::from_millis(1000)).await;
-        if let Some(reshaper) = &nemesis.reshaper {
-            reshaper.restart();
-        }
-        for turn in 0..FAULTS {
-            if nemesis.reshaper.is_some() && world.network.chance(0.5) {
-                await_delicate_moment(world).await;
-            } else {
-                await_next_fault(world).await;
-            }
-            nemesis.inject();
-            if seed % 16 == 7 && turn == 6 {
-                world.handle.sleep(MEMORY + MEMORY / 2).await;
-            }
-        }
-        nemesis.heal();
+        nemesis.torment(seed).await;
         world.handle.sleep(Duration::from_millis(1500)).await;
         self.clients.is_stopped.set(true);
         if let Some(reshaper) = &nemesis.reshaper {
@@ -187,12 +119,9 @@ impl Run {
             verdict.committed += ended as u64;
             verdict.in_doubt += (history.len() - ended) as u64;
         }
-        verdict.local_reads = self.past_local_reads.get();
-        verdict.cache_hits = self.past_cache_hits.get();
-        for resident in self.residents.borrow().values() {
-            verdict.local_reads += resident.client.reads_local.get();
-            verdict.cache_hits += resident.client.hot_cache_hits();
-        }
+        let tally = self.residents.tally();
+        verdict.local_reads = tally.local_reads;
+        verdict.cache_hits = tally.hot_cache_hits;
         Ok(verdict)
     }
 }
@@ -201,11 +130,15 @@ impl RegisterTrial {
     async fn build_world(self, handle: &Handle, seed: u64) -> Result<World, Violation> {
         let layouts: &[_] = if self.reshape { &RESHAPED_LAYOUTS } else { &LAYOUTS };
         let (shards, replicas, spares) = layouts[seed as usize % layouts.len()];
-        let replication = match self.protocol {
-            Protocol::Hermes => Replication::Hermes,
-            Protocol::HotCache => Replication::Primary,
-        };
-        let map = Map::new(1, shards, replicas)?.with_replication(replication);
+        let mut protocols = Protocols { ownership: self.ownership, ..Protocols::default() };
+        match self.protocol {
+            Protocol::Hermes => protocols.replication = Replication::Hermes,
+            Protocol::HotCache => {}
+            Protocol::ReadsAny => protocols.reads = Reads::Any,
+        }
+        // Keys need somewhere to go.
+        let shards = if self.ownership { shards.max(2) } else { shards };
+        let map = Map::new(1, shards, replicas)?.with_protocols(protocols)?;
         let flash = small_flash(if seed % 5 < 3 { FtlKind::Mftl } else { FtlKind::Skimpy });
         let costs = Costs { one_way_us: 300.0, ..Costs::default() };
         let mut world = World::with_map(handle, &map, spares, Some(&flash), costs, seed, self.plant).await?;
@@ -220,17 +153,23 @@ impl RegisterTrial {
         let write_shares = match self.protocol {
             Protocol::Hermes => [0.1, 0.3, 0.6],
             Protocol::HotCache => [0.02, 0.04, 0.06],
+            Protocol::ReadsAny => [0.03, 0.1, 0.3],
         };
-        let run = Rc::new(Run {
-            protocol: self.protocol,
-            clients: Clients::new(&world, *world.choose(&write_shares), self.protocol == Protocol::HotCache),
-            // The smaller holds two keys, so that keys are evicted and come back.
-            hot_cache_bytes: *world.choose(&[800, 1 << 20]),
-            world: world.clone(),
-            residents: RefCell::default(),
-            past_local_reads: Cell::new(0),
-            past_cache_hits: Cell::new(0),
-        });
+        let clients = Clients::new(&world, *world.choose(&write_shares), self.protocol != Protocol::Hermes);
+        // The smaller holds two keys, so that keys are evicted and come back.
+        let hot_cache_bytes = *world.choose(&[800, 1 << 20]);
+        let operators = clients.clone();
+        let set_to_work = move |Resident { node, client, store }: &Resident| {
+            if self.protocol == Protocol::HotCache {
+                client.enable_hot_cache(hot_cache_bytes);
+            }
+            store
+                .handle()
+                .spawn(operators.clone().keep_operating(store.clone(), Some(node.clone())))
+                .detach();
+        };
+        let run =
+            Rc::new(Run { world: world.clone(), clients, residents: Residents::new(&world, set_to_work) });
         let restarted = run.clone();
         let nemesis = Nemesis {
             reshaper: self.reshape.then(|| Reshaper::new(&world)),

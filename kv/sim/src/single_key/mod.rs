@@ -15,4 +15,4 @@ mod server;
 mod setup;
 
 pub use run::run;
-pub use setup::{Death, Operation, Outcome, Protocol, READ_CACHE_BYTES, Setup, TIMELINE_STEP};
+pub use setup::{Death, Operation, Outcome, Protocol, Setup, TIMELINE_STEP};

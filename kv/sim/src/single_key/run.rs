@@ -9,18 +9,17 @@ use futures_util::future::try_join_all;
 use rand::seq::IndexedRandom;
 use rand::{RngCore, SeedableRng};
 use rand_pcg::Pcg64Mcg;
-use semel_ftl::FtlKind;
-use semel_nvme_emu::Profile;
+use semel_cluster::map::{Map, Protocols};
+use semel_cluster::{Reads, Replication};
 use semel_replication::ShardId;
 use semel_runtime::{Handle, Instant, Runtime, Task};
 use semel_store::{Error, Result};
-use tokio::sync::oneshot;
 
 use super::ledger::Ledger;
 use super::server::{Server, start_servers};
-use super::setup::{Operation, Outcome, READ_CACHE_BYTES, Setup, TIMELINE_STEP};
+use super::setup::{Operation, Outcome, Protocol, Setup, TIMELINE_STEP};
 use crate::network::SimulatedNetwork;
-use crate::world::{Flash, Layout, World, client_address};
+use crate::world::{World, client_address};
 
 /// The puts in flight while the keys are loaded.
 const LOADERS: u64 = 256;
@@ -63,27 +62,17 @@ impl Run {
 
     /// Sends a client's request to a server, in whose process it runs, and waits for the reply.
     async fn request(self: &Rc<Self>, server: Rc<Server>, operation: Operation) -> Result<()> {
-        let lost = || Error::InDoubt("the node died".into());
-        let client = client_address(0);
-        let address = server.address;
-        self.network.arrive(client, address, self.handle.now(), 1).await.ok_or_else(lost)?;
-        if !self.servers.borrow().iter().any(|live| live.address == address) {
-            return Err(lost());
-        }
-        let (reply, replied) = oneshot::channel();
+        let ends = (client_address(0), server.address);
         let run = self.clone();
         let process = server.process.clone();
         let serve = async move {
-            let outcome = match operation {
+            match operation {
                 Operation::Get(key) => run.get(&server, key).await,
                 Operation::Put(key) => run.put(&server, key).await,
-            };
-            drop(reply.send(outcome));
+            }
         };
-        process.spawn(serve).detach();
-        let outcome = replied.await.map_err(|_| lost())?;
-        self.network.answer(address, client).await.ok_or_else(lost)?;
-        outcome
+        let outcome = self.network.request(ends, 1, &process, serve).await;
+        outcome.unwrap_or_else(|| Err(Error::InDoubt("the node died".into())))
     }
 
     /// Ends the present time without a success.
@@ -182,12 +171,14 @@ impl Run {
 
 async fn build_world(handle: &Handle, setup: &Setup, seed: u64) -> Result<World> {
     let shard_bytes = setup.keys * (setup.value_bytes as u64 + 100) * 3 / setup.shards as u64;
-    let flash = Flash { kind: FtlKind::Mftl, profile: Profile::paper(), size: shard_bytes.max(512 << 20) };
-    let layout = Layout { shards: setup.shards, replicas: setup.replicas, spares: 0 };
-    let mut world = World::new(handle, layout, Some(&flash), setup.costs, seed, None).await?;
-    world.read_cache_bytes = READ_CACHE_BYTES;
-    world.network.has_loopback.set(true);
-    Ok(world)
+    let mut protocols = Protocols::default();
+    match setup.protocol {
+        Protocol::Primary | Protocol::Craq => {}
+        Protocol::ReadsAny => protocols.reads = Reads::Any,
+        Protocol::Hermes => protocols.replication = Replication::Hermes,
+    }
+    let map = Map::new(1, setup.shards, setup.replicas)?.with_protocols(protocols)?;
+    World::for_measuring(handle, &map, shard_bytes, setup.costs, seed).await
 }
 
 /// Runs the requests that `draw` makes up. A value that reads back wrong or stale is an error.

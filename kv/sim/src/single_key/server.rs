@@ -2,12 +2,8 @@
 
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::Duration;
 
 use bytes::Bytes;
-use semel_cluster::Replication;
-use semel_cluster::client::Client;
-use semel_cluster::map::Map;
 use semel_runtime::Handle;
 use semel_store::value::{self, Value};
 use semel_store::{Error, Result, Scope, Store, Transaction};
@@ -15,10 +11,8 @@ use semel_store::{Error, Result, Scope, Store, Transaction};
 use super::craq;
 use super::setup::{Protocol, Setup};
 use crate::Behaviour;
+use crate::residents::Resident;
 use crate::world::World;
-
-/// How long a new cluster is left alone, for its leases and its first heartbeats.
-const SETTLING: Duration = Duration::from_secs(3);
 
 enum Backend {
     Cluster(Rc<dyn Store>),
@@ -62,28 +56,18 @@ impl Server {
     }
 }
 
-async fn start_cluster(world: &World, setup: &Setup, replication: Replication) -> Result<Vec<Server>> {
-    let etcd = &world.network.etcd;
-    etcd.swap(&Map::clone(&etcd.map()).with_replication(replication));
-    for host in &world.hosts {
-        world.start_node(host);
-    }
-    if !world.await_health(|| true).await {
-        return Err(Error::Unavailable("the cluster did not start".into()));
-    }
+async fn start_cluster(world: &World, setup: &Setup) -> Result<Vec<Server>> {
+    world.start_and_settle().await?;
     let mut servers = Vec::new();
     for (host, node) in world.hosts.iter().zip(world.nodes()) {
         let process = node.router.handle.clone();
-        let client = Client::new(node.router.clone(), Behaviour::default(), None);
-        client.set_node(node);
-        client.group_writes();
+        let Resident { client, store, .. } = Resident::new(node, Behaviour::default());
         if setup.hot_cache_bytes > 0 {
             client.enable_hot_cache(setup.hot_cache_bytes);
         }
-        let backend = Backend::Cluster(client.into_store());
+        let backend = Backend::Cluster(store);
         servers.push(Server { address: host.address, process, backend });
     }
-    world.handle.sleep(SETTLING).await;
     Ok(servers)
 }
 
@@ -100,8 +84,7 @@ async fn start_chain(world: &World) -> Result<Vec<Server>> {
 pub(super) async fn start_servers(world: &World, setup: &Setup) -> Result<Vec<Server>> {
     let suits_craq = setup.shards == 1 && setup.hot_cache_bytes == 0 && setup.death.is_none();
     match setup.protocol {
-        Protocol::Primary => start_cluster(world, setup, Replication::Primary).await,
-        Protocol::Hermes => start_cluster(world, setup, Replication::Hermes).await,
+        Protocol::Primary | Protocol::ReadsAny | Protocol::Hermes => start_cluster(world, setup).await,
         Protocol::Craq if suits_craq => start_chain(world).await,
         Protocol::Craq => Err(Error::invalid("CRAQ runs as one shard, with no hot cache and no failure")),
     }

@@ -5,8 +5,6 @@ use std::time::Duration;
 
 use crate::network::Costs;
 
-/// The size of each node's read cache, which is the FTL's default.
-pub const READ_CACHE_BYTES: u64 = 64 << 20;
 /// The length of each step of [`Outcome::timeline`].
 pub const TIMELINE_STEP: Duration = Duration::from_millis(50);
 
@@ -15,6 +13,8 @@ pub const TIMELINE_STEP: Duration = Duration::from_millis(50);
 pub enum Protocol {
     /// The cluster's primary-backup.
     Primary,
+    /// The same with reads on the backups too.
+    ReadsAny,
     /// Chain replication with apportioned queries. It has one shard, and does not survive a death.
     Craq,
     /// The cluster's Hermes.

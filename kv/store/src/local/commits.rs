@@ -22,7 +22,9 @@ pub async fn refresh(ftl: &Ftl, reads: &mut [Read], unsure: Vec<usize>, at: Time
         for (&index, lookup) in some.iter().zip(try_join_all(probes).await?) {
             let found = Found::new(lookup, at);
             let read = &mut reads[index];
-            if found.written > read.fresh_until || found.value.is_some() != read.present {
+            // What was read from a cluster's pipeline may have been lost with its primary.
+            let is_undone = read.present && found.written < read.written;
+            if found.written > read.fresh_until || found.value.is_some() != read.present || is_undone {
                 return Err(Error::Conflict);
             }
             read.fresh_until = at;

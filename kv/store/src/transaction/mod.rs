@@ -62,6 +62,8 @@ fn value_bytes(write: &Write) -> usize {
 pub struct Transaction {
     store: Rc<dyn Store>,
     at: Timestamp,
+    /// The time at which it ran, if its snapshot is earlier and stands for that.
+    ran_at: Option<Timestamp>,
     databases: Databases,
     has_swapped: bool,
     selected: Database,
@@ -107,6 +109,7 @@ impl Transaction {
         let databases = store.databases(at);
         Self {
             at,
+            ran_at: None,
             databases,
             has_swapped: false,
             selected: Database::default(),
@@ -204,6 +207,11 @@ impl Transaction {
         self.at
     }
 
+    /// The time from which to count what is left of a life, or how long something has been idle.
+    pub fn present(&self) -> Timestamp {
+        self.ran_at.unwrap_or(self.at)
+    }
+
     /// Converts between the wall clock and the times that it reads and writes.
     pub fn era(&self) -> Era {
         self.store.era(self.at)
@@ -232,14 +240,18 @@ impl Transaction {
 
     /// Puts off fixing the snapshot until the first read, so that a blind write takes no message for it.
     pub(crate) fn catch_up_before_reading(&mut self, scope: Scope) {
+        if scope.writes && self.store.is_pipelined() {
+            self.source = Want::Pipelined;
+        }
         self.behind = Some(scope);
     }
 
     /// Fixes the snapshot, if that has been put off until now.
     pub async fn fix_snapshot(&mut self) -> Result<()> {
         if let Some(scope) = self.behind.take() {
-            self.store.catch_up(&scope).await?;
-            self.at = self.store.now();
+            let began = self.at;
+            self.at = self.store.snapshot_for(&scope).await?;
+            self.ran_at = Some(began).filter(|&began| began > self.at);
             self.hold = None;
             self.hold();
         }

@@ -3,6 +3,7 @@
 pub mod cache;
 pub mod compare;
 pub mod device;
+pub mod locality;
 pub mod replay;
 pub mod replication;
 pub(crate) mod simulated;

@@ -191,3 +191,8 @@ pub(super) fn setup_note<'a>(runs: impl Iterator<Item = &'a TxnFigures>) -> Stri
     }
     format!("Set-up: {}.", setups.join(". Or: "))
 }
+
+/// To four decimals, and 0 if `whole` is.
+pub(crate) fn ratio(part: f64, whole: f64) -> f64 {
+    if whole > 0.0 { (1e4 * part / whole).round() / 1e4 } else { 0.0 }
+}

@@ -3,13 +3,14 @@
 //! A cache is told of a key's writes until it has confirmed the eviction, or its lease is over. It is then forgotten
 //! whole, and its next lease says so.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
 use semel_ftl::Timestamp;
 
 use super::galene::{Renewal, Renewed, Stamp, Subscriber};
+use crate::horizons::Horizons;
 use crate::two_phase::Epoch;
 
 /// A lease is honoured for this much longer, since clocks may run at slightly different rates.
@@ -24,21 +25,13 @@ struct Subscription {
     overdue: usize,
 }
 
-/// Until `end`, nobody reads at a later time than `horizon`.
-#[derive(Debug)]
-struct Promise {
-    horizon: Timestamp,
-    end: Duration,
-}
-
 /// The subscribers of one primary.
 #[derive(Debug)]
 pub struct Subscribers {
     last_stamp: Stamp,
     subscriptions: BTreeMap<Subscriber, Subscription>,
     holders: BTreeMap<Bytes, BTreeSet<Subscriber>>,
-    /// In the order of their horizons.
-    promises: VecDeque<Promise>,
+    horizons: Horizons,
 }
 
 impl Subscribers {
@@ -48,7 +41,7 @@ impl Subscribers {
             last_stamp: Stamp(epoch, 0),
             subscriptions: BTreeMap::new(),
             holders: BTreeMap::new(),
-            promises: VecDeque::new(),
+            horizons: Horizons::default(),
         }
     }
 
@@ -83,7 +76,7 @@ impl Subscribers {
         for key in &renewal.wanted {
             self.holders.entry(key.clone()).or_default().insert(subscriber);
         }
-        Some(Renewed { since, lease, horizon: self.promise(horizon, end), fills: Vec::new() })
+        Some(Renewed { since, lease, horizon: self.horizons.promise(horizon, end), fills: Vec::new() })
     }
 
     fn evict(&mut self, key: &[u8], subscriber: Subscriber) {
@@ -94,24 +87,14 @@ impl Subscribers {
         }
     }
 
-    /// Promises `horizon` or a later one, and returns that.
-    fn promise(&mut self, horizon: Timestamp, end: Duration) -> Timestamp {
-        if let Some(last) = self.promises.back_mut().filter(|last| last.horizon >= horizon) {
-            last.end = last.end.max(end);
-            return last.horizon;
-        }
-        self.promises.push_back(Promise { horizon, end });
-        horizon
-    }
-
     /// Whether a read at `at` could find no key expired that a cache still shows.
     pub fn allow_read(&self, at: Timestamp, now: Duration) -> bool {
-        self.promises.iter().take_while(|promise| promise.horizon < at).all(|promise| promise.end <= now)
+        self.horizons.allow_read(at, now)
     }
 
     /// Forgets the subscribers whose leases are over.
     pub fn expire(&mut self, now: Duration) {
-        self.promises.retain(|promise| now < promise.end);
+        self.horizons.expire(now);
         let before = self.subscriptions.len();
         self.subscriptions.retain(|_, subscription| now < subscription.lease_end);
         if self.subscriptions.len() < before {

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use semel_ftl::Write;
 use semel_replication::{Spans, weight};
 use semel_runtime::Instant;
-use semel_store::keys::{KeyClass, placement};
+use semel_store::keys::{KeyClass, Placement};
 
 /// The limit while the first copy is under way.
 pub(super) const MOST_CHANGED_BYTES: usize = 256 << 20;
@@ -19,6 +19,7 @@ const FENCED_BYTES: usize = 256 << 10;
 
 pub(super) struct Changes {
     spans: Spans,
+    placement: Placement,
     /// Each key, and the weight of its last write.
     keys: BTreeMap<Bytes, usize>,
     bytes: usize,
@@ -27,13 +28,20 @@ pub(super) struct Changes {
 }
 
 impl Changes {
-    pub(super) fn new(spans: Spans) -> Self {
+    pub(super) fn new(spans: Spans, placement: Placement) -> Self {
         let fenced_until = Instant::default();
-        Self { spans, keys: BTreeMap::new(), bytes: 0, limit_bytes: MOST_CHANGED_BYTES, fenced_until }
+        Self {
+            spans,
+            placement,
+            keys: BTreeMap::new(),
+            bytes: 0,
+            limit_bytes: MOST_CHANGED_BYTES,
+            fenced_until,
+        }
     }
 
     pub(super) fn is_moving(&self, key: &[u8]) -> bool {
-        KeyClass::of(key).is_routed() && self.spans.contains(placement(key))
+        KeyClass::of(key).is_routed() && self.spans.contains(self.placement.of(key))
     }
 
     pub(super) fn bytes(&self) -> usize {

@@ -102,7 +102,7 @@ impl Primary {
             return Ok(false);
         }
         let (to, spans) = choices.swap_remove(self.router.random() as usize % choices.len());
-        let mut changes = Changes::new(spans.clone());
+        let mut changes = Changes::new(spans.clone(), self.router.protocols.placement());
         for record in self.replica.table().prepared().chain(self.log.borrow().records()) {
             changes.note(&record.writes);
         }

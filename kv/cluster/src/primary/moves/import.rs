@@ -65,7 +65,7 @@ impl Primary {
                 self.router.refresh_soon();
                 return Ok(Response::Busy);
             }
-            if !self.is_idle() || holding.has_strays {
+            if !self.may_take_role() || holding.has_strays {
                 return Ok(Response::Busy);
             }
             // A source that knows of all this shard's moves knows how much it should be given.

@@ -20,22 +20,18 @@ mod tidy;
 use std::rc::Rc;
 use std::time::Duration;
 
-use semel_ftl::{ClientId, Timestamp, Version, Write};
-use semel_replication::{ShardId, Status};
+use semel_ftl::Timestamp;
+use semel_store::Result;
 use semel_store::keys::HOLDING_KEY;
-use semel_store::{Error, Result};
-use semel_txn::{KeyHash, Proposal, Refusal};
+use semel_txn::KeyHash;
 
 use super::Primary;
-use crate::error::ClusterError;
 use crate::protocol::{Response, ShardProgress};
-use crate::router::unexpected;
 use crate::timing::HEARTBEAT;
 pub(super) use role::Moves;
 use role::Role;
 
 impl Primary {
-    /// Whether it may take a role.
     fn is_idle(&self) -> bool {
         let is_free = matches!(*self.moves.role.borrow(), Role::Idle) && self.ownership.borrow().is_settled();
         is_free && self.serving.get() && !self.is_writing_holding()
@@ -45,63 +41,19 @@ impl Primary {
         self.validator.borrow().prepared(KeyHash::of(HOLDING_KEY)).is_some()
     }
 
-    /// The earliest time after `after` that a transaction of its own can have.
-    fn earliest_own_time(&self, after: Timestamp) -> Timestamp {
-        let taken = self.floor.max(self.replica.table().stable()).max(self.moves.last_time.get());
-        self.router.wall().max(after.max(taken).next())
+    /// Whether keys may come and go singly, which they do not while ranges move.
+    pub(super) fn is_between_moves(&self) -> bool {
+        let is_in_plan = !self.router.map().is_surplus(self.shard) && !self.moves.is_resharding.get();
+        is_in_plan && self.is_idle() && !self.holding().has_strays
     }
 
-    /// A name for a transaction of its own, with a time after `after` that its lease will cover.
-    async fn own_id(&self, after: Timestamp) -> Version {
-        while self.is_ahead(self.earliest_own_time(after)) && !self.is_deposed() {
-            self.router.handle.sleep(HEARTBEAT / 10).await;
-        }
-        self.own_id_now(after)
+    pub(super) fn is_resharding(&self) -> bool {
+        self.moves.is_resharding.get()
     }
 
-    fn own_id_now(&self, after: Timestamp) -> Version {
-        let time = self.earliest_own_time(after);
-        self.moves.last_time.set(time);
-        // The highest id is left for repairs.
-        Version::new(time, ClientId(self.router.random() as u32 >> 1))
-    }
-
-    /// Votes on a transaction of its own until the vote is known. It is against unless `is_due` holds at that moment.
-    async fn vote_on_own(
-        &self,
-        id: Version,
-        others: &[ShardId],
-        writes: &[Write],
-        is_due: &impl Fn() -> bool,
-    ) -> Result<Response> {
-        while !self.is_deposed() {
-            let admit = |_: &Proposal, _: &[ShardId]| {
-                if is_due() { Ok(()) } else { Err(Response::Declined(ClusterError::MoveAbandoned.into())) }
-            };
-            match self.vote(id, others.to_vec(), Proposal::new(Vec::new(), writes.to_vec()), admit).await? {
-                Response::Busy => self.router.handle.sleep(HEARTBEAT / 10).await,
-                vote => return Ok(vote),
-            }
-        }
-        Err(ClusterError::MoveAbandoned.into())
-    }
-
-    /// Commits writes of its own at a time after `after`, and returns that time.
-    async fn commit_own(
-        &self,
-        writes: &[Write],
-        mut after: Timestamp,
-        is_due: impl Fn() -> bool,
-    ) -> Result<Timestamp> {
-        loop {
-            let id = self.own_id(after).await;
-            match self.vote_on_own(id, &[], writes, &is_due).await? {
-                Response::Status(Status::Committed) => return Ok(id.time),
-                Response::Refused(Refusal::TooEarly(bar)) => after = bar,
-                Response::Refused(_) => return Err(Error::Conflict),
-                other => return Err(unexpected(other)),
-            }
-        }
+    /// Whether it may take a role. A range moves only between shards that own their own keys, and no others.
+    fn may_take_role(&self) -> bool {
+        self.is_idle() && !self.has_transferred_keys()
     }
 
     /// Does the next thing that the plan asks of this shard. False if there is nothing to do at once.
@@ -110,7 +62,8 @@ impl Primary {
         self.publish_moves().await;
         let map = self.router.map();
         let Some(plan) = map.plan() else { return Ok(false) };
-        if !self.is_idle() {
+        self.moves.is_resharding.set(self.router.routes().surplus(plan.shards) > 0);
+        if !self.may_take_role() {
             return Ok(false);
         }
         let holding = self.holding();

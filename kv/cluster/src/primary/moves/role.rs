@@ -44,8 +44,8 @@ pub(super) struct Blocked {
 #[derive(Default)]
 pub(in crate::primary) struct Moves {
     pub(super) role: RefCell<Role>,
-    /// The time of the last transaction that the primary made itself.
-    pub(super) last_time: Cell<Timestamp>,
+    /// Whether any shard had keys to give away for the plan, when it last looked.
+    pub(super) is_resharding: Cell<bool>,
     /// About how much of all hashes the move under way has copied, as a fraction.
     pub(super) copied_share: Cell<f64>,
     pub(super) blocked: Cell<Option<Blocked>>,

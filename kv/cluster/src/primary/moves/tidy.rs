@@ -5,7 +5,7 @@ use std::time::Duration;
 use semel_ftl::{Timestamp, Write};
 use semel_replication::weight;
 use semel_store::Result;
-use semel_store::keys::{KeyClass, placement};
+use semel_store::keys::KeyClass;
 
 use super::role::Role;
 use crate::map::{Map, Plan};
@@ -32,7 +32,8 @@ impl Primary {
     pub(super) async fn sweep(&self, plan: Plan) -> Result<()> {
         let holding = self.holding();
         let is_stray = |key: &[u8]| {
-            let is_own = holding.owned_since(self.shard, placement(key), Timestamp::LATEST).is_some();
+            let is_own =
+                holding.owned_since(self.shard, self.router.placement(key), Timestamp::LATEST).is_some();
             KeyClass::of(key).is_routed() && !is_own
         };
         let mut cursor = 0;

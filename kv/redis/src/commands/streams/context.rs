@@ -6,7 +6,7 @@ use semel_store::{Error, Result, Transaction};
 
 /// The wall clock's time at the snapshot, which the first read fixes.
 pub(super) fn now_ms(txn: &Transaction) -> i64 {
-    txn.era().millis(txn.time())
+    txn.era().millis(txn.present())
 }
 
 pub(super) async fn open_existing(txn: &mut Transaction, key: &Bytes) -> Result<Stream> {

@@ -1,4 +1,4 @@
-//! Hermes and the hot cache against their baselines, with the real cluster code in simulation.
+//! Hermes, the hot cache and reads on backups against their baselines, with the real cluster code in simulation.
 //!
 //! | Module | Job |
 //! |---|---|

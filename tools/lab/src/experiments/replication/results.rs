@@ -1,10 +1,11 @@
 //! What an experiment on replication found.
 
+use semel_sim::READ_CACHE_BYTES;
 use serde_json::json;
 
 use super::plots::plots;
 use super::row::Row;
-use super::runs::{LEARNING, READ_CACHE_BYTES, WARM_UP};
+use super::runs::{LEARNING, WARM_UP};
 use super::settings::{Experiment, Settings, VALUE_BYTES};
 use super::targets::target_notes;
 use crate::experiments::simulated::cost_note;
@@ -14,6 +15,8 @@ use crate::report::table::Column;
 
 const CRAQ_NOTE: &str = "craq exists only in the simulator, on the same network, costs and storage. It has no failure \
                          handling, so it pays for no leases or heartbeats, and has no run through a death.";
+const READS_NOTE: &str = "With primary, a get that arrives at a backup is forwarded. With reads-any it is forwarded only if its key \
+                          has just been written.";
 const FAILURE_NOTE: &str = "In a row with a stall, the first shard's primary, which with Hermes manages the views, is killed under a \
                             light load. Clients stop using that node at once, and each waits for its request in flight.";
 const COLUMNS: [Column; 16] = [
@@ -55,6 +58,7 @@ impl Results {
         );
         let variants = match experiment {
             Experiment::Hermes => CRAQ_NOTE.into(),
+            Experiment::Reads => READS_NOTE.into(),
             Experiment::HotCache => {
                 format!(
                     "The hot cache first has {LEARNING:?} of a light load to find its keys, which never change."
@@ -72,6 +76,7 @@ impl Results {
         let title = match self.settings.experiment {
             Experiment::Hermes => "Hermes against primary-backup and CRAQ: single gets and puts on one shard",
             Experiment::HotCache => "The hot cache: single gets and puts on 9 nodes",
+            Experiment::Reads => "Reads on any replica: single gets and puts on one shard",
         };
         let mut settings = json!(self.settings);
         settings["costs"] = json!(COSTS);

@@ -98,8 +98,3 @@ pub struct Row {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub failure: Option<Failure>,
 }
-
-/// To four decimals, and 0 if `whole` is.
-pub(super) fn ratio(part: f64, whole: f64) -> f64 {
-    if whole > 0.0 { (1e4 * part / whole).round() / 1e4 } else { 0.0 }
-}

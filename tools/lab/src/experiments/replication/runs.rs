@@ -5,14 +5,13 @@ use std::time::Duration;
 use rand::Rng;
 use semel_sim::single_key::{self, Death, Operation, Outcome, Protocol, Setup, TIMELINE_STEP};
 
-use super::row::{Failure, Parameters, Row, ratio};
+use super::row::{Failure, Parameters, Row};
 use super::settings::{Experiment, HOT_CACHE_NODES, Settings, VALUE_BYTES, Variant};
 use crate::error::{Error, Result};
+use crate::experiments::simulated::ratio;
 use crate::experiments::txn::COSTS;
 use crate::latencies::Latencies;
 use crate::workload::keys::Popularity;
-
-pub(super) use single_key::READ_CACHE_BYTES;
 
 /// How long a hot cache has to find its keys.
 pub(super) const LEARNING: Duration = Duration::from_secs(3);
@@ -24,11 +23,12 @@ fn setup(settings: &Settings, parameters: Parameters) -> Setup {
     let Parameters { variant, replicas, depth, hot_cache_bytes, node_dies, .. } = parameters;
     let protocol = match variant {
         Variant::Primary | Variant::None | Variant::HotCache => Protocol::Primary,
+        Variant::ReadsAny => Protocol::ReadsAny,
         Variant::Craq => Protocol::Craq,
         Variant::Hermes => Protocol::Hermes,
     };
     let shards = match settings.experiment {
-        Experiment::Hermes => 1,
+        Experiment::Hermes | Experiment::Reads => 1,
         Experiment::HotCache => HOT_CACHE_NODES / replicas,
     };
     let duration = Duration::from_secs_f64(settings.seconds);
@@ -48,14 +48,6 @@ fn setup(settings: &Settings, parameters: Parameters) -> Setup {
     }
 }
 
-fn distribution<'a>(samples: impl IntoIterator<Item = &'a Duration>) -> Latencies {
-    let mut latencies = Latencies::default();
-    for &sample in samples {
-        latencies.record(sample);
-    }
-    latencies
-}
-
 fn failure(death: Death, outcome: &Outcome) -> Failure {
     let step_seconds = TIMELINE_STEP.as_secs_f64();
     Failure {
@@ -68,9 +60,9 @@ fn failure(death: Death, outcome: &Outcome) -> Failure {
 }
 
 fn summarize(parameters: Parameters, setup: &Setup, outcome: &Outcome) -> Row {
-    let all = distribution(outcome.gets.iter().chain(&outcome.puts));
+    let all = Latencies::of(outcome.gets.iter().chain(&outcome.puts));
     let seconds = setup.duration.as_secs_f64();
-    let mean_us = |samples: &[Duration]| (!samples.is_empty()).then(|| distribution(samples).mean_us());
+    let mean_us = |samples: &[Duration]| (!samples.is_empty()).then(|| Latencies::of(samples).mean_us());
     let per_op = |messages: u64| ratio(messages as f64, all.count() as f64);
     let hit_percent = ratio(100.0 * outcome.hot_hits as f64, outcome.gets.len() as f64);
     Row {

@@ -17,6 +17,8 @@ pub enum Experiment {
     Hermes,
     /// Nine nodes with the hot cache and without (section 3.8).
     HotCache,
+    /// One shard with reads on its backups and without (section 5.5).
+    Reads,
 }
 
 /// A design that runs.
@@ -34,6 +36,8 @@ pub enum Variant {
     None,
     /// Primary-backup with the hot cache.
     HotCache,
+    /// Primary-backup whose backups read too.
+    ReadsAny,
 }
 
 impl Experiment {
@@ -42,6 +46,7 @@ impl Experiment {
         match self {
             Self::Hermes => &[Variant::Primary, Variant::Hermes, Variant::Craq],
             Self::HotCache => &[Variant::None, Variant::HotCache],
+            Self::Reads => &[Variant::Primary, Variant::ReadsAny],
         }
     }
 }
@@ -94,6 +99,11 @@ impl Settings {
         };
         match experiment {
             Experiment::Hermes => hermes,
+            Experiment::Reads => Self {
+                write_percent: vec![0.0, 1.0, 5.0, 20.0, 50.0, 100.0],
+                replicas: vec![3, 5, 7],
+                ..hermes
+            },
             Experiment::HotCache => Self {
                 write_percent: vec![1.0, 0.0, 5.0],
                 zipf: vec![0.99, 0.0, 0.9],
@@ -118,7 +128,7 @@ impl Settings {
         check_seconds(self.seconds)?;
         let sizes = &self.hot_cache_bytes;
         match self.experiment {
-            Experiment::Hermes => {
+            Experiment::Hermes | Experiment::Reads => {
                 let is_valid = |replicas| replicas % 2 == 1 && replicas <= 9;
                 check_setting(all(&self.replicas, is_valid), "replicas", "1, 3, 5, 7 or 9")?;
                 check_setting(sizes.is_empty(), "hot-cache", "left out, except in the experiment hot-cache")

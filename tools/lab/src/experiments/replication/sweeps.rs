@@ -1,10 +1,11 @@
 //! The runs that make up an experiment.
 
 use super::results::Results;
-use super::row::{Parameters, Row, ratio};
+use super::row::{Parameters, Row};
 use super::runs::simulate;
 use super::settings::{Settings, Variant};
 use crate::error::Result;
+use crate::experiments::simulated::ratio;
 use crate::parallel::parallel_map;
 use crate::progress::Progress;
 

@@ -1,7 +1,8 @@
 //! The ratios that the designs aim at, each beside what was measured.
 
-use super::row::{Parameters, Row, ratio};
+use super::row::{Parameters, Row};
 use super::settings::{Experiment, Settings, Variant};
+use crate::experiments::simulated::ratio;
 
 /// Two runs, and the least that the first one's rate should be over the second's.
 struct Target {
@@ -54,6 +55,17 @@ fn hot_cache_targets(settings: &Settings) -> Vec<Target> {
     vec![gain(0.0, 3.0), gain(1.0, 2.2)]
 }
 
+fn reads_targets(settings: &Settings) -> Vec<Target> {
+    let at = |variant| Parameters {
+        write_percent: 0.0,
+        zipf: 0.0,
+        replicas: 3,
+        ..Parameters::centre(settings, variant)
+    };
+    let what = "With no writes, reads on any of 3 replicas over the primary alone".into();
+    vec![Target { what, run: at(Variant::ReadsAny), against: at(Variant::Primary), scale: 1.0, least: 2.5 }]
+}
+
 impl Target {
     /// `None` unless both runs were made.
     fn note(&self, rows: &[Row]) -> Option<String> {
@@ -77,6 +89,7 @@ pub(super) fn target_notes(settings: &Settings, rows: &[Row]) -> Vec<String> {
     let targets = match settings.experiment {
         Experiment::Hermes => hermes_targets(settings),
         Experiment::HotCache => hot_cache_targets(settings),
+        Experiment::Reads => reads_targets(settings),
     };
     targets.iter().filter_map(|target| target.note(rows)).collect()
 }
