@@ -10,7 +10,7 @@
 //! | `reshaper`, `watch` | An operator who changes the cluster's shape, and aiming faults at that |
 //! | [`collections`] | Transactions on collections, and their model |
 //! | `registers` | Trials of single keys, checked for linearizability |
-//! | `stage`, `scenarios`, `outages`, `batching`, `reshaping` | Scripted histories |
+//! | `stage`, `scenarios`, `outages`, `batching`, `reshaping`, `transfers` | Scripted histories |
 //! | `experiment` | Throughput and latency without faults |
 //! | [`single_key`] | The same for single gets and puts, by each kind of replication, and through a node's death |
 //! | [`locality`] | The same for an application whose users each keep to one node |
@@ -42,6 +42,8 @@ mod residents;
 mod scenarios;
 pub mod single_key;
 mod stage;
+#[cfg(test)]
+mod transfers;
 mod trial;
 mod watch;
 mod workload;

@@ -30,8 +30,8 @@ fn hermes_stays_linearizable_through_faults() {
 }
 
 #[test]
-fn every_planted_bug_is_caught_in_both() {
-    for protocol in [Protocol::Hermes, Protocol::HotCache] {
+fn every_planted_bug_is_caught_in_each_protocol() {
+    for protocol in [Protocol::Hermes, Protocol::HotCache, Protocol::ReadsAny] {
         for plant in [Plant::ReadInvalid, Plant::ReadWithoutLease, Plant::SkipInvalidation] {
             let trial = RegisterTrial { protocol, plant: Some(plant), ..TRIAL };
             let run = |seed| trial.run(seed).violation.map(|violation| (seed, violation));

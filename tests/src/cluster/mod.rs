@@ -1,10 +1,13 @@
 //! Real nodes and a real etcd.
 
+mod counter;
 mod etcd;
 mod hermes;
 mod hot_cache;
 mod maintenance;
 mod messages;
+mod ownership;
+mod reads_any;
 mod reshape;
 mod upgrade;
 
@@ -76,7 +79,12 @@ impl Rig {
     }
 
     pub(crate) fn new(shards: usize, nodes: usize, flags: &'static str) -> Self {
-        let mut rig = Self::formatted(shards, nodes, flags);
+        Self::started_as(&format!("--shards {shards}"), nodes, flags)
+    }
+
+    /// The same, where `shape` is the flags of `cluster init`.
+    pub(crate) fn started_as(shape: &str, nodes: usize, flags: &'static str) -> Self {
+        let mut rig = Self::formatted_as(shape, nodes, flags);
         for index in 0..nodes {
             rig.start(index);
         }

@@ -39,7 +39,7 @@ pub(super) struct Args {
     /// Keys [default: 20000, or 100000 for hot-cache]
     #[arg(long, value_name = "N")]
     keys: Option<u64>,
-    /// The length of each measured run [default: 0.1; 0.5 for hot-cache; 0.3 for locality]
+    /// The length of each measured run [default: 0.1, or 0.5 for hot-cache]
     #[arg(long, value_name = "N", value_parser = parse_seconds)]
     seconds: Option<f64>,
     /// Leave out the runs through a node's death
@@ -54,7 +54,7 @@ pub(super) struct Args {
     /// For locality, the shards, each of three replicas [default: 6]
     #[arg(long, value_name = "N")]
     shards: Option<usize>,
-    /// For locality, the users at each shard [default: 1000]
+    /// For locality, the users at each shard [default: 500]
     #[arg(long, value_name = "N")]
     users: Option<usize>,
 }

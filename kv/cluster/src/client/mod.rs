@@ -240,6 +240,10 @@ impl Timekeeper for Client {
                 return Ok(mark);
             }
             self.catch_up(scope).await?;
+            // A pipelined write is shown only to a later snapshot than its own time.
+            if scope.writes && self.router.protocols.has_zeus() {
+                self.clock.observe(self.now().next());
+            }
             Ok(self.now())
         })
     }

@@ -79,9 +79,9 @@ impl Default for Settings {
             workloads: vec![Workload::Smallbank, Workload::Tatp, Workload::Handover, Workload::Voter],
             remote_percent: vec![0.0, 1.0, 5.0, 20.0, 50.0, 100.0],
             shards: 6,
-            users: 1000,
+            users: 500,
             depth: 64,
-            seconds: 0.3,
+            seconds: 0.1,
             seed: 1,
         }
     }
