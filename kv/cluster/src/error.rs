@@ -39,6 +39,8 @@ pub(crate) enum ClusterError {
     ValidatorWithZeus,
     #[error("the key kept moving between shards")]
     KeptMoving,
+    #[error("this node's record of a key that has moved is damaged; give the node a new image")]
+    DamagedTitle,
 }
 
 impl From<ClusterError> for Error {
@@ -57,6 +59,7 @@ impl From<ClusterError> for Error {
             | ClusterError::HotCacheWithHermes
             | ClusterError::ValidatorWithZeus => Self::Invalid(message),
             ClusterError::UnexpectedAnswer
+            | ClusterError::DamagedTitle
             | ClusterError::CopyAbandoned
             | ClusterError::Diverged
             | ClusterError::HistoryGone => Self::Io(message),

@@ -16,7 +16,7 @@ use semel_txn::Proposal;
 
 use crate::network::Costs;
 use crate::world::{Flash, Host, World, client_address};
-use crate::{Behaviour, Policy};
+use crate::{Behaviour, Plant, Policy};
 
 pub(crate) const SHARDS: [ShardId; 2] = [ShardId(0), ShardId(1)];
 
@@ -46,7 +46,7 @@ impl Stage {
         retain: Duration,
         script: impl AsyncFnOnce(&Self) -> Result<()>,
     ) -> Result<()> {
-        Self::run_on(&Map::new(1, SHARDS.len(), 3)?, flash, retain, script)
+        Self::run_on(&Map::new(1, SHARDS.len(), 3)?, flash, retain, None, script)
     }
 
     /// The same for a cluster that begins with `map`.
@@ -54,12 +54,13 @@ impl Stage {
         map: &Map,
         flash: Option<&Flash>,
         retain: Duration,
+        plant: Option<Plant>,
         script: impl AsyncFnOnce(&Self) -> Result<()>,
     ) -> Result<()> {
         let runtime = Runtime::simulated();
         runtime.block_on(async {
             let costs = Costs { one_way_us: 300.0, ..Costs::default() };
-            let mut world = World::with_map(&runtime.handle(), map, 0, flash, costs, 1, None).await?;
+            let mut world = World::with_map(&runtime.handle(), map, 0, flash, costs, 1, plant).await?;
             world.retain = retain;
             world.start_and_settle().await?;
             script(&Self { router: world.boot(client_address(9), Duration::ZERO), world }).await

@@ -11,22 +11,23 @@ use semel_cluster::map::{Map, Protocols};
 use semel_cluster::reshape::{Reshard, reshard};
 use semel_cluster::timing::COLD;
 use semel_collections::get_string;
-use semel_ftl::Timestamp;
+use semel_ftl::{FtlKind, Timestamp};
 use semel_replication::ShardId;
-use semel_store::{Result, Scope, Store, Transaction, Value};
+use semel_store::{Error, Result, Scope, Store, Transaction, Value};
 
-use crate::Behaviour;
 use crate::owners::Owners;
 use crate::residents::Resident;
 use crate::stage::{Stage, text};
+use crate::trial::small_flash;
 use crate::world::Host;
+use crate::{Behaviour, Plant};
 
 const HOME: ShardId = ShardId(0);
 const HOSTS: [ShardId; 2] = [ShardId(1), ShardId(2)];
 
 fn play(protocols: Protocols, script: impl AsyncFnOnce(&Stage) -> Result<()>) -> Result<()> {
     let map = Map::new(1, 3, 3)?.with_protocols(protocols)?;
-    Stage::run_on(&map, None, Duration::from_secs(3600), async |stage| {
+    Stage::run_on(&map, None, Duration::from_secs(3600), None, async |stage| {
         stage.world.network.has_loopback.set(true);
         script(stage).await?;
         stage.world.handle.sleep(Duration::from_secs(1)).await;
@@ -260,6 +261,125 @@ fn without_writes_a_backup_reads_one_key_or_several_with_no_message() -> Result<
         assert_eq!(semel_store::run(&store, &scope, both).await.0?, [true, true]);
         let sent = stage.world.network.sent.take();
         assert!(sent.keys().all(|&kind| kind == "upkeep"), "{sent:?}");
+        Ok(())
+    })
+}
+
+/// What a key comes to if a command reads a pipelined write of it, and commits only after that was lost in a failover.
+fn outcome_of_a_lost_pipeline(plant: Option<Plant>) -> Result<Bytes> {
+    let mut outcome = Bytes::new();
+    let map = Map::new(1, 3, 3)?.with_protocols(Protocols { ownership: true, ..Protocols::default() })?;
+    Stage::run_on(&map, None, Duration::ZERO, plant, async |stage| {
+        let handle = &stage.world.handle;
+        let store = outsider(stage);
+        let key = stage.key_on(HOME);
+        put(&store, &key, "kept", None).await?;
+        let primary = stage.primary_of(HOME).unwrap();
+        for backup in stage.hosts_of(HOME).into_iter().filter(|host| !host.is_primary()) {
+            stage.world.network.cut.borrow_mut().insert((primary.address, backup.address));
+        }
+        let doomed = client_on(primary);
+        assert_eq!(handle.timeout(Duration::from_millis(10), put(&doomed, &key, "lost", None)).await, None);
+
+        let mut seen = Vec::new();
+        let scope = Scope { keys: Some([key.clone()].into()), writes: true };
+        let body = async |txn: &mut Transaction| {
+            let value = get_string(txn, &key).await?.0.unwrap();
+            if seen.is_empty() {
+                stage.fail_over(HOME).await;
+            }
+            seen.push(value.clone());
+            txn.put(&key, &Value::String([&value[..], b"."].concat().into()), None)
+        };
+        semel_store::run(&store, &scope, body).await.0?;
+        assert_eq!(seen[0], "lost");
+        outcome = get(&store, &key).await?.unwrap();
+        Ok(())
+    })?;
+    Ok(outcome)
+}
+
+#[test]
+fn a_command_that_read_a_pipelined_write_fails_with_it() -> Result<()> {
+    assert_eq!(outcome_of_a_lost_pipeline(None)?, "kept.");
+    assert_eq!(outcome_of_a_lost_pipeline(Some(Plant::TrustPipeline))?, "lost.");
+    Ok(())
+}
+
+#[test]
+fn keys_move_under_a_stream_of_scans() -> Result<()> {
+    with_ownership(async |stage| {
+        let key = stage.key_on(HOME);
+        let scan = async |index| {
+            let store: Rc<dyn Store> = stage.world.start_client(index, &Behaviour::default(), Duration::ZERO);
+            while stage.world.keys_moved() == 0 {
+                Transaction::new(store.clone()).count().await.unwrap();
+            }
+        };
+        let start = stage.world.handle.now();
+        join(join_all((1..5).map(scan)), attract(stage, &key, HOSTS[0])).await.1?;
+        assert!(stage.world.handle.now() - start < Duration::from_millis(600));
+        Ok(())
+    })
+}
+
+/// The share of a shard's drive that is live.
+fn fill(stage: &Stage, shard: ShardId) -> f64 {
+    let stats = stage.primary_of(shard).unwrap().node().unwrap().stats();
+    stats.live_bytes as f64 / stats.capacity_bytes as f64
+}
+
+fn on_small_drives(script: impl AsyncFnOnce(&Stage) -> Result<()>) -> Result<()> {
+    let map = Map::new(1, 3, 1)?.with_protocols(Protocols { ownership: true, ..Protocols::default() })?;
+    Stage::run_on(&map, Some(&small_flash(FtlKind::Mftl)), Duration::ZERO, None, script)
+}
+
+async fn put_zeros(store: &Rc<dyn Store>, key: &Bytes, length: usize) -> Result<()> {
+    let mut txn = Transaction::new(store.clone());
+    txn.put(key, &Value::String(vec![0; length].into()), None)?;
+    txn.commit(false).await.map(drop)
+}
+
+#[test]
+fn reads_through_one_shard_do_not_fill_it() -> Result<()> {
+    on_small_drives(async |stage| {
+        let store = outsider(stage);
+        let reader = client_on(stage.primary_of(HOME).unwrap());
+        let mut keys = (0..).map(|number| Bytes::from(format!("key:{number}")));
+        while [HOME, HOSTS[0], HOSTS[1]].map(|shard| fill(stage, shard)).iter().sum::<f64>() < 1.3 {
+            let key = keys.next().unwrap();
+            put_zeros(&store, &key, 5000).await?;
+            for _ in 0..5 {
+                get(&reader, &key).await?;
+                stage.world.handle.sleep(Duration::from_millis(50)).await;
+            }
+        }
+        assert!(guests_of(stage, HOME) > 0 && fill(stage, HOME) < 0.9);
+        Ok(())
+    })
+}
+
+#[test]
+fn a_reshard_says_so_if_a_home_has_no_room_to_take_its_key_back() -> Result<()> {
+    on_small_drives(async |stage| {
+        let store = outsider(stage);
+        let guest = stage.key_on(HOME);
+        attract(stage, &guest, HOSTS[0]).await?;
+        put_zeros(&store, &guest, 50_000).await?;
+        let keys = (0..).map(|number| Bytes::from(format!("key:{number}")));
+        for key in keys.filter(|key| stage.router.shard_of(key) == HOME) {
+            stage.world.handle.sleep(Duration::from_millis(200)).await;
+            if put_zeros(&store, &key, 5000).await == Err(Error::Full) {
+                break;
+            }
+        }
+        let outcome = stage
+            .world
+            .handle
+            .timeout(Duration::from_secs(60), reshard(&stage.router, Reshard::to(2), |_| {}))
+            .await;
+        let refusal = outcome.unwrap().unwrap_err().to_string();
+        assert!(refusal.contains("room"), "{refusal}");
         Ok(())
     })
 }

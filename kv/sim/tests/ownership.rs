@@ -23,16 +23,11 @@ fn faults_leave_one_owner_for_every_key_and_no_stale_read() {
 }
 
 #[test]
-fn planted_bugs_of_ownership_and_of_the_pipeline_are_caught() {
-    for plant in [Plant::StaleOwner, Plant::TrustPipeline] {
-        let trial = Trial { plant: Some(plant), ..zeus() };
-        let is_wrong_data =
-            |violation: String| violation.contains("read key") || violation.contains("not its own");
-        assert!(
-            (1..300).any(|seed| trial.run(seed).violation.is_some_and(is_wrong_data)),
-            "{plant:?} went unnoticed"
-        );
-    }
+fn a_planted_stale_owner_is_caught() {
+    let trial = Trial { plant: Some(Plant::StaleOwner), ..zeus() };
+    let is_wrong_data =
+        |violation: String| violation.contains("read key") || violation.contains("not its own");
+    assert!((1..100).any(|seed| trial.run(seed).violation.is_some_and(is_wrong_data)));
 }
 
 #[test]

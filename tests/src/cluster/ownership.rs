@@ -189,6 +189,11 @@ fn a_client_sees_no_sign_of_a_move() {
         attract(&rig, shard, &reads);
         assert!(rig.node(rig.primary(shard)).client().figure("keys_hosted") > 0.0);
         watcher.expect("MULTI -> OK; DBSIZE -> QUEUED; EXEC -> [12]");
+        let infos = [0, 1].map(|shard| rig.node(rig.primary(shard)).client().ask("INFO keyspace"));
+        let stored = infos
+            .iter()
+            .filter_map(|info| info.split_once("keys=")?.1.split_once(',')?.0.parse::<u64>().ok());
+        assert_eq!(stored.sum::<u64>(), 12, "{infos:?}");
         let listed = client.ask("KEYS *");
         let listed: Vec<_> = listed.trim_matches(['[', ']']).split(' ').collect();
         assert_eq!((listed.len(), BTreeSet::from_iter(&listed).len()), (12, 12));

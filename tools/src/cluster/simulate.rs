@@ -87,8 +87,6 @@ enum Plant {
     SkipInvalidation,
     /// A shard that has given a key away still takes it for its own (with --ownership)
     StaleOwner,
-    /// A commit stands though the pipelined one that it read is lost (with --ownership or --reads any)
-    TrustPipeline,
 }
 
 impl Plant {
@@ -104,7 +102,6 @@ impl Plant {
             Self::ReadWithoutLease => sim::Plant::ReadWithoutLease,
             Self::SkipInvalidation => sim::Plant::SkipInvalidation,
             Self::StaleOwner => sim::Plant::StaleOwner,
-            Self::TrustPipeline => sim::Plant::TrustPipeline,
         }
     }
 }

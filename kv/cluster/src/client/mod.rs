@@ -305,10 +305,8 @@ impl Admin for Client {
 
     fn own_census(&self, at: Timestamp) -> Pending<'_, GroupCensus> {
         Box::pin(async move {
-            let ftl =
-                self.own_ftl().ok_or_else(|| Error::Unavailable("this process holds no shard".into()))?;
-            // It may have writes from a clock that is ahead of this one.
-            Ok(ftl.census_by_group(at.max(ftl.horizon())).await?)
+            let replica = self.node.borrow().as_ref().and_then(|node| node.replica());
+            replica.ok_or_else(|| Error::Unavailable("this process holds no shard".into()))?.census(at).await
         })
     }
 

@@ -297,6 +297,9 @@ impl Primary {
         for record in log.records().chain(table.prepared().next()) {
             time = time.min(record.id.time.previous());
         }
+        if let Some(proposed) = self.transfers.earliest_proposed() {
+            time = time.min(proposed.previous());
+        }
         time
     }
 }

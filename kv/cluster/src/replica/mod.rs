@@ -58,6 +58,8 @@ pub struct Replica {
     identity: Cell<Identity>,
     table: RefCell<Table>,
     titles: RefCell<Titles>,
+    /// How many keys of each keyspace are away.
+    stubs: [Cell<u64>; semel_ftl::KEY_GROUPS],
     /// The time of the latest holding that it has stored since it started.
     pub(crate) holding_written: Cell<Timestamp>,
     granted: Cell<Granted>,
@@ -158,6 +160,7 @@ impl Replica {
             identity: identity.into(),
             table: RefCell::default(),
             titles: RefCell::default(),
+            stubs: Default::default(),
             holding_written: Cell::default(),
             granted,
             durable_lease: identity.lease.into(),

@@ -3,13 +3,14 @@
 use std::cell::Ref;
 
 use bytes::Bytes;
-use semel_ftl::{Timestamp, Write};
+use semel_ftl::{GroupCensus, Timestamp, Write};
 use semel_replication::ownership::Titles;
 use semel_runtime::Instant;
 use semel_store::Result;
-use semel_store::keys::HOLDING_KEY;
+use semel_store::keys::{HOLDING_KEY, Keyspace};
 
 use super::Replica;
+use crate::error::ClusterError;
 use crate::transfer::{decode_title, titled_key};
 
 impl Replica {
@@ -30,8 +31,23 @@ impl Replica {
         }
         let Some(key) = titled_key(&write.key) else { return Ok(()) };
         let title = write.value.as_deref().map(decode_title).transpose()?;
-        self.titles.borrow_mut().record(key, at, title, self.handle.now() - Instant::default());
+        let mut titles = self.titles.borrow_mut();
+        let away_before = titles.away();
+        titles.record(key, at, title, self.handle.now() - Instant::default());
+        if let Some(stubs) = Keyspace::of(key).and_then(|keyspace| self.stubs.get(keyspace.group())) {
+            stubs.set(stubs.get() + titles.away() as u64 - away_before as u64);
+        }
         Ok(())
+    }
+
+    /// Counts the users' keys that it has, without the stubs of those that are away.
+    pub(crate) async fn census(&self, at: Timestamp) -> Result<GroupCensus> {
+        // It may have writes from a clock that is ahead of this one.
+        let mut census = self.ftl.census_by_group(at.max(self.ftl.horizon())).await?;
+        for (tally, stubs) in census.groups.iter_mut().zip(&self.stubs) {
+            tally.keys = tally.keys.saturating_sub(stubs.get());
+        }
+        Ok(census)
     }
 
     /// Reads every version of one title from the image.
@@ -42,6 +58,7 @@ impl Replica {
             let found = loop {
                 match self.ftl.lookup(stored, written.max(self.ftl.watermark())).await {
                     Err(semel_ftl::Error::TooOld { .. }) => {}
+                    Err(semel_ftl::Error::Corrupt) => return Err(ClusterError::DamagedTitle.into()),
                     outcome => break outcome?,
                 }
             };

@@ -21,6 +21,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use semel_ftl::Timestamp;
+use semel_replication::ShardId;
 use semel_store::Result;
 use semel_store::keys::HOLDING_KEY;
 use semel_txn::KeyHash;
@@ -28,6 +29,7 @@ use semel_txn::KeyHash;
 use super::Primary;
 use crate::protocol::{Response, ShardProgress};
 use crate::timing::HEARTBEAT;
+use role::Blocked;
 pub(super) use role::Moves;
 use role::Role;
 
@@ -49,6 +51,12 @@ impl Primary {
 
     pub(super) fn is_resharding(&self) -> bool {
         self.moves.is_resharding.get()
+    }
+
+    /// Lets the operator know which shard, if any, has no room for keys that a reshard needs it to take back.
+    pub(super) fn note_lack_of_room(&self, by: Option<ShardId>) {
+        let plan = self.router.map().plan().filter(|_| self.is_resharding());
+        self.moves.blocked.set(plan.zip(by).map(|(plan, by)| Blocked { plan, by }));
     }
 
     /// Whether it may take a role. A range moves only between shards that own their own keys, and no others.

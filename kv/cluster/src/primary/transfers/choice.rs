@@ -10,7 +10,7 @@ use semel_replication::ShardId;
 use semel_replication::ownership::Use;
 use semel_txn::KeyHash;
 
-use super::MAX_TITLES;
+use super::{CROWDED_FILL, MAX_TITLES};
 use crate::primary::Primary;
 use crate::protocol::{Prepare, ToPrimary, keys_of};
 use crate::timing::{COLD, HEARTBEAT};
@@ -60,9 +60,10 @@ impl Primary {
         }
     }
 
-    /// For how long a guest may go unused. They all leave for a reshard, and leave sooner when there are nearly too many.
+    /// For how long a guest may go unused. They all leave for a reshard or a crowded device, and sooner when
+    /// there are nearly too many.
     fn guests_welcome(&self) -> Duration {
-        if self.is_resharding() || self.router.map().is_surplus(self.shard) {
+        if self.is_resharding() || self.router.map().is_surplus(self.shard) || self.fill() > CROWDED_FILL {
             Duration::ZERO
         } else if self.replica.titles().len() > MAX_TITLES / 10 * 9 {
             COLD / 30

@@ -15,7 +15,7 @@ use semel_replication::{ShardId, Status};
 use semel_store::keys::KeyClass;
 use semel_store::limits::MAX_SKEW;
 use semel_store::value::{self, stored_kind};
-use semel_store::{Found, Result};
+use semel_store::{Error, Found, Result};
 use semel_txn::{KeyHash, Refusal};
 
 use crate::primary::Primary;
@@ -189,9 +189,22 @@ impl Primary {
                 break;
             }
             let transfer = Transfer { id: self.own_id_now(after), parties, keys: packed.clone() };
-            match self.commit_transfer(&transfer).await? {
-                Response::Refused(Refusal::TooEarly(bar)) => after = bar + TRANSFER / 100,
+            let began = self.router.handle.now();
+            self.transfers.proposed.borrow_mut().insert(transfer.id.time);
+            let vote = self.commit_transfer(&transfer).await;
+            self.transfers.proposed.borrow_mut().remove(&transfer.id.time);
+            match vote? {
+                Response::Refused(Refusal::TooEarly(bar)) => {
+                    // Scans keep raising the bar, so the next attempt aims past where it will be by its end.
+                    let lead = (2 * (self.router.handle.now() - began)).min(MAX_SKEW / 2);
+                    after = bar.max(self.router.wall() + lead);
+                }
+                Response::Declined(Error::Full) if parties.to == parties.home => {
+                    self.note_lack_of_room(Some(parties.home));
+                    break;
+                }
                 Response::Status(Status::Prepared | Status::Committed) => {
+                    self.note_lack_of_room(None);
                     self.note_given(&transfer);
                     break;
                 }

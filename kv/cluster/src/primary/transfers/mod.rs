@@ -21,8 +21,17 @@ use super::Primary;
 
 /// The most keys that a shard has titles of. Beyond that, keys only go home.
 const MAX_TITLES: usize = 1 << 20;
+/// It takes no guest while its device is fuller than the first share, and sends them all home above the second.
+const HOSPITABLE_FILL: f64 = 0.7;
+const CROWDED_FILL: f64 = 0.85;
 
 impl Primary {
+    /// The share of its device that holds live data. The DRAM baseline is never full.
+    fn fill(&self) -> f64 {
+        let stats = self.replica.ftl.stats();
+        if stats.capacity_bytes == 0 { 0.0 } else { stats.live_bytes as f64 / stats.capacity_bytes as f64 }
+    }
+
     /// Whether it has a guest or a key that is away, or may soon have.
     pub(super) fn has_transferred_keys(&self) -> bool {
         let titles = self.replica.titles();

@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
+use semel_ftl::Timestamp;
 use semel_replication::ownership::Streaks;
 use semel_replication::{Record, ShardId};
 use semel_runtime::{Instant, Signal};
@@ -18,6 +19,8 @@ pub(in crate::primary) struct Transfers {
     /// How many open transfers have each key. There are several only while its owner proposes one and has prepared it
     /// too, and after a failover.
     in_transit: RefCell<BTreeMap<Bytes, usize>>,
+    /// The times of the transfers that it has proposed, and has yet to vote on itself.
+    pub(super) proposed: RefCell<BTreeSet<Timestamp>>,
     pub(super) streaks: RefCell<Streaks>,
     waiting: RefCell<BTreeMap<Parties, BTreeSet<Bytes>>>,
     waiting_count: Cell<usize>,
@@ -34,6 +37,11 @@ fn transferred_keys(record: &Record) -> impl Iterator<Item = &[u8]> {
 impl Transfers {
     pub(in crate::primary) fn is_in_transit(&self, key: &[u8]) -> bool {
         self.in_transit.borrow().contains_key(key)
+    }
+
+    /// Nothing may be closed to writes from this time on, however long the other parties take.
+    pub(in crate::primary) fn earliest_proposed(&self) -> Option<Timestamp> {
+        self.proposed.borrow().first().copied()
     }
 
     pub(super) fn has_any_in_transit(&self) -> bool {

@@ -6,6 +6,7 @@ use semel_store::Result;
 use semel_store::keys::KeyClass;
 use semel_txn::Proposal;
 
+use super::HOSPITABLE_FILL;
 use crate::error::ClusterError;
 use crate::primary::Primary;
 use crate::protocol::Response;
@@ -30,6 +31,9 @@ impl Primary {
         let Parties { from, to, home } = transfer.parties;
         let takes_guests = to == self.shard && home != self.shard;
         let lets_own_keys_go = from == self.shard && home == self.shard;
+        if takes_guests && self.fill() > HOSPITABLE_FILL {
+            return false;
+        }
         let has_room = !(takes_guests || lets_own_keys_go) || self.has_room_for_titles();
         has_room
             && transfer
