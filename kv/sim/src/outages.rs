@@ -155,6 +155,20 @@ fn writes_leave_room_to_decide_a_transaction_that_waits_for_another_shard() -> R
 }
 
 #[test]
+fn a_transaction_is_refused_if_there_is_room_to_prepare_it_but_not_to_commit_it() -> Result<()> {
+    let flash = Flash { kind: FtlKind::Mftl, profile: Profile::paper(), size: 32 << 20 };
+    Stage::run(Some(&flash), async |stage| {
+        let capacity = stage.primary_of(SHARDS[0]).unwrap().node().unwrap().stats().capacity_bytes;
+        let mut txn = Transaction::new(stage.client(0));
+        for key in stage.free_keys().take(8).chain([stage.key_on(SHARDS[1])]) {
+            txn.put(&key, &Value::String(vec![7; capacity as usize / 10].into()), None)?;
+        }
+        assert_eq!(txn.commit(false).await.err(), Some(Error::Full));
+        stage.write(&stage.free_keys().next().unwrap(), 500_000).await
+    })
+}
+
+#[test]
 fn a_recruit_that_restarts_at_any_point_of_its_copy_is_recruited_again() -> Result<()> {
     for steps in 0..16 {
         Stage::run(None, async |stage| {

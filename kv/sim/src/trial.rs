@@ -298,7 +298,7 @@ async fn trial(handle: &Handle, seed: u64, trial: Trial) -> Result<Verdict, Viol
     }
     if protocols.has_zeus() {
         // The nodes' clients write too.
-        flash.size *= 2;
+        flash.size *= if collections { 6 } else { 2 };
     }
     let map = Map::new(1, shards, replicas)?.with_protocols(protocols)?;
     let costs = Costs { one_way_us: 300.0, ..Costs::default() };

@@ -13,7 +13,7 @@ use hashbrown::HashMap;
 use semel_ftl::{ClientId, Timestamp, Version};
 use semel_txn::KeyHash;
 
-use crate::{Record, Status};
+use crate::{Record, Status, weight};
 
 /// The transactions that a replica knows.
 #[derive(Debug, Default)]
@@ -22,6 +22,8 @@ pub struct Table {
     prepared: BTreeSet<Version>,
     /// How many of those write each key.
     prepared_keys: HashMap<KeyHash, usize>,
+    /// The bytes of their writes.
+    owed: usize,
     stable: Timestamp,
     forgotten: Timestamp,
     bytes: usize,
@@ -59,6 +61,7 @@ impl Table {
         self.end_prepared(record.id);
         if record.status == Status::Prepared {
             self.prepared.insert(record.id);
+            self.owed += weight(&record.writes);
             for write in &record.writes {
                 *self.prepared_keys.entry(KeyHash::of(&write.key)).or_default() += 1;
             }
@@ -75,6 +78,7 @@ impl Table {
         if !self.prepared.remove(&id) {
             return;
         }
+        self.owed -= weight(&self.records[&id].writes);
         for key in self.records[&id].writes.iter().map(|write| KeyHash::of(&write.key)) {
             match self.prepared_keys.get_mut(&key) {
                 Some(count) if *count > 1 => *count -= 1,
@@ -86,6 +90,11 @@ impl Table {
     /// Whether an undecided transaction writes a key.
     pub fn is_prepared(&self, key: &[u8]) -> bool {
         !self.prepared_keys.is_empty() && self.prepared_keys.contains_key(&KeyHash::of(key))
+    }
+
+    /// About the bytes that committing the undecided transactions would write.
+    pub fn owed(&self) -> usize {
+        self.owed
     }
 
     /// About the memory that the records take.

@@ -26,6 +26,9 @@ const LOG_BYTES: usize = 256 << 20;
 /// With this much held back by an undecided transaction, new ones are refused.
 const BACKLOG_BYTES: usize = 256 << 20;
 
+/// The FTL's reserve has room to commit this many bytes of prepared writes.
+const SMALL_DEBT: usize = 256 << 10;
+
 impl Primary {
     /// Lets go of a transaction's keys.
     pub(super) fn release(&self, record: &Record, committed: bool) {
@@ -89,14 +92,27 @@ impl Primary {
             return Ok(());
         }
         let stats = self.replica.ftl.stats();
-        let owed: usize = table.prepared().map(|record| weight(&record.writes)).sum();
-        let used = stats.live_bytes + stats.history_bytes + (owed + 2 * bytes) as u64;
+        let used = stats.live_bytes + stats.history_bytes + (table.owed() + 2 * bytes) as u64;
         // The DRAM baseline has no capacity.
         let is_crowded = stats.capacity_bytes > 0 && used > stats.capacity_bytes / 10 * 9;
         if is_crowded || table.bytes() + bytes > BACKLOG_BYTES {
             return Err(ClusterError::Backlog { shard: self.shard }.into());
         }
         Ok(())
+    }
+
+    /// A commit writes its prepared values again before their record can go. Refuses a record that would leave no room
+    /// for that, since nothing could free any while the transaction stayed undecided.
+    fn check_room_to_commit(&self, record: &Record, bytes: usize) -> Result<()> {
+        let own = if record.status == Status::Prepared { bytes } else { 0 };
+        let owed = self.replica.table().owed() + own;
+        if owed < SMALL_DEBT || record.writes.iter().all(|write| write.value.is_none()) {
+            return Ok(());
+        }
+        let stats = self.replica.ftl.stats();
+        let is_short = stats.live_bytes + (bytes + owed) as u64 > stats.capacity_bytes;
+        // The DRAM baseline has no capacity.
+        if is_short && stats.capacity_bytes > 0 { Err(Error::Full) } else { Ok(()) }
     }
 
     /// Checks what a client's transaction needs beside validation. The error is the vote against it.
@@ -176,7 +192,8 @@ impl Primary {
             if !self.may_vote(id) {
                 continue;
             }
-            if let Err(error) = room.and_then(|()| self.check_backlog(bytes)) {
+            let room = room.and_then(|()| self.check_backlog(bytes));
+            if let Err(error) = room.and_then(|()| self.check_room_to_commit(&record, bytes)) {
                 self.vote_against(id, Response::Declined(error));
                 continue;
             }
