@@ -36,7 +36,7 @@ pub struct Found {
     /// It must not be shown before this is durable.
     #[serde(skip)]
     pub ticket: Ticket,
-    /// Names the value, in a store that orders single keys.
+    /// Names the value, in a store that orders single keys, and for a row of a backing database.
     #[serde(skip)]
     pub tag: u64,
 }

@@ -133,6 +133,11 @@ pub trait Reader {
         false
     }
 
+    /// Whether a key stands for a row of a backing database. Such a hash stays flat at any size, and no flush deletes it.
+    fn is_row(&self, _key: &[u8]) -> bool {
+        false
+    }
+
     /// A key's versions, newest first.
     fn history<'a>(&'a self, key: &'a Bytes, limit: usize) -> Pending<'a, Vec<Found>>;
 

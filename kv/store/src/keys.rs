@@ -25,6 +25,12 @@ pub const TITLE_PREFIX: &[u8] = b"\xff\x03t";
 /// Starts the key of a collection's node. The next eight bytes are the hash that places it.
 pub const NODE_PREFIX: &[u8] = b"\xff\x01";
 
+/// Starts the keys that stand in front of a backing database: its cached rows, and the journal of writes to them.
+pub const BACKING_PREFIX: &[u8] = b"\xff\x04";
+
+/// Starts the keys of that journal. The next byte is the lane, and all keys of a lane are placed together.
+pub const LANE_PREFIX: &[u8] = b"\xff\x04j";
+
 /// Whose a stored key is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum KeyClass {
@@ -32,6 +38,8 @@ pub enum KeyClass {
     User,
     /// A node of a collection, or of the registry of collections.
     Node,
+    /// A cached row of a backing database, or a part of the journal of writes to those.
+    Backing,
     /// The state of one shard, which is on all its replicas and never moves to another.
     Shard,
     /// The state of this one image: a replica's identity, its transaction records, the clock's eras.
@@ -45,6 +53,7 @@ impl KeyClass {
             [ESCAPE, ESCAPE, ..] | [ESCAPE, LATER_KEYSPACE, _, ..] => Self::User,
             [ESCAPE, 1, ..] => Self::Node,
             [ESCAPE, 3, ..] => Self::Shard,
+            [ESCAPE, 4, ..] => Self::Backing,
             [ESCAPE, ..] => Self::Local,
             _ => Self::User,
         }
@@ -54,14 +63,14 @@ impl KeyClass {
     pub fn is_listed(self) -> bool {
         match self {
             Self::User => true,
-            Self::Node | Self::Shard | Self::Local => false,
+            Self::Node | Self::Backing | Self::Shard | Self::Local => false,
         }
     }
 
     /// Whether such keys are part of a shard, and copied to every replica.
     pub fn is_replicated(self) -> bool {
         match self {
-            Self::User | Self::Node | Self::Shard => true,
+            Self::User | Self::Node | Self::Backing | Self::Shard => true,
             Self::Local => false,
         }
     }
@@ -69,7 +78,7 @@ impl KeyClass {
     /// Whether such keys are written by clients, on the shard that their [`Placement`] routes them to.
     pub fn is_routed(self) -> bool {
         match self {
-            Self::User | Self::Node => true,
+            Self::User | Self::Node | Self::Backing => true,
             Self::Shard | Self::Local => false,
         }
     }
@@ -170,6 +179,9 @@ impl Placement {
     pub fn of(self, stored: &[u8]) -> KeyHash {
         if let Some(home) = stored.strip_prefix(NODE_PREFIX).and_then(<[u8]>::first_chunk) {
             return KeyHash(u64::from_be_bytes(*home));
+        }
+        if stored.starts_with(LANE_PREFIX) {
+            return KeyHash::of(stored.get(..=LANE_PREFIX.len()).unwrap_or(stored));
         }
         if self == Self::WholeKey {
             return KeyHash::of(stored);

@@ -69,7 +69,8 @@ impl Hash {
         if flat.is_empty() {
             return txn.delete(&self.key);
         }
-        if flat.len() > FLAT_FIELDS || bytes > FLAT_BYTES {
+        let is_large = flat.len() > FLAT_FIELDS || bytes > FLAT_BYTES;
+        if is_large && !txn.store().is_row(&txn.stored_key(&self.key)?) {
             Box::pin(self.fill_tree(txn, flat)).await?;
             return self.collection.save(txn).await;
         }

@@ -103,7 +103,11 @@ pub(crate) async fn flush_some(txn: &mut Transaction, args: Args<'_>, mut cursor
         let (names, next) = txn.scan_all_databases(cursor, STEP).await?;
         for name in names.into_iter().filter(|name| only.is_none_or(|only| only == name.database)) {
             bytes += name.key.len() + 32;
-            deletes.push(Write::delete(txn.databases().keyspace(name.database).stored_key(&name.key)?));
+            let stored_key = txn.databases().keyspace(name.database).stored_key(&name.key)?;
+            // The transaction's own writes are listed, even those of rows.
+            if !txn.store().is_row(&stored_key) {
+                deletes.push(Write::delete(stored_key));
+            }
         }
         cursor = next;
         if cursor == 0 || deletes.len() >= limits::REQUEST_KEYS / 2 || bytes >= room {

@@ -15,6 +15,11 @@ impl Transaction {
         !self.writes.is_empty()
     }
 
+    /// The value that it has written under a stored key, if any. This is no read.
+    pub fn written_value(&self, key: &[u8]) -> Option<&Bytes> {
+        self.writes.get(key)?.value.as_ref()
+    }
+
     /// Begins to note each write of a user's key, in order.
     pub fn start_journal(&mut self) {
         self.journal = Some(Journal::default());

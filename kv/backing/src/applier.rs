@@ -1,0 +1,271 @@
+//! The applier: it takes the journal to the database in batches, and then trims it.
+//!
+//! Each SQL transaction moves the store's progress row by compare-and-swap. So a record is applied once however many
+//! appliers there are, and after any failure the row says what has happened. Only durable records are shipped.
+
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::Duration;
+
+use semel_runtime::Instant;
+
+use crate::backing::Backing;
+use crate::database::{DatabaseError, Rejection, Standing, Step, StoreId, Work};
+use crate::journal::{BatchLimit, Trouble};
+use crate::record::{Change, Queued, RowId};
+use crate::taints;
+
+const BATCH: BatchLimit = BatchLimit { changes: 20_000, bytes: 8 << 20 };
+/// How long writes gather for a batch, unless someone waits for them.
+const GATHERING: Duration = Duration::from_millis(50);
+const RETRY: Duration = Duration::from_millis(200);
+/// An idle applier reads the progress row this often, to see that the database is still the same.
+const RECHECK: Duration = Duration::from_secs(1);
+/// A round ends after this many rejections, so that their rows are read again soon.
+const REJECTIONS_PER_ROUND: u64 = 64;
+
+const RESTORED: &str = "the database lacks writes that it had taken, as after a restore, so Semel has stopped writing to \
+                        it; put the right database back, or accept the loss with `semel backing resume`";
+const AHEAD: &str = "the database has writes that this store does not know of, so Semel has stopped writing to it; the \
+                     image is an old copy, and should be replaced by a new one";
+
+/// Why a round ended early.
+enum Failure {
+    Database(DatabaseError),
+    Store(semel_store::Error),
+    Mismatch(&'static str),
+}
+
+impl From<DatabaseError> for Failure {
+    fn from(error: DatabaseError) -> Self {
+        Self::Database(error)
+    }
+}
+
+impl From<semel_store::Error> for Failure {
+    fn from(error: semel_store::Error) -> Self {
+        Self::Store(error)
+    }
+}
+
+type Outcome<T> = Result<T, Failure>;
+
+/// The rows that the database may hold otherwise than the cache.
+fn to_read_back<'a>(changes: impl Iterator<Item = &'a Change>) -> Vec<RowId> {
+    changes.filter(|change| change.needs_read_back).map(|change| change.row.clone()).collect()
+}
+
+struct Applier<'a> {
+    backing: &'a Backing,
+    store_id: &'a StoreId,
+    /// The progress row.
+    standing: Standing,
+    read_at: Instant,
+}
+
+impl<'a> Applier<'a> {
+    /// Finds out where the database stands, and finishes what an earlier applier has left.
+    async fn recover(backing: &'a Backing) -> Outcome<Self> {
+        let store_id = &backing.mapping().await?.store_id;
+        let journal = &backing.journal;
+        // Each of these three can only have passed the one before, so they are read in this order.
+        journal.load_progress().await?;
+        let tail = journal.progress().tail.clone();
+        let standing = backing.call(backing.database.standing(store_id)).await?;
+        let end = journal.end().await?;
+        if !standing.position.has_reached(&tail) {
+            return Err(Failure::Mismatch(RESTORED));
+        }
+        if !end.has_reached(&standing.position) {
+            return Err(Failure::Mismatch(AHEAD));
+        }
+        let untrimmed = journal.changes_left(&tail, &standing.position).await?;
+        let mut applier = Self { backing, store_id, standing, read_at: backing.handle().now() };
+        applier.settle(to_read_back(untrimmed.iter())).await?;
+        backing.count_rejected().await?;
+        Ok(applier)
+    }
+
+    async fn advance(&mut self, to: Standing, work: Work) -> Result<(), DatabaseError> {
+        let step = Step { from: self.standing.clone(), to: to.clone(), work };
+        self.backing.call(self.backing.database.advance(self.store_id, step)).await?;
+        self.standing = to;
+        Ok(())
+    }
+
+    /// The progress row once some more records have been dealt with.
+    fn after(&self, records: &[Queued]) -> Standing {
+        let mut standing = self.standing.clone();
+        for Queued { place, bytes, .. } in records {
+            standing.position.lanes[usize::from(place.lane)] = place.number;
+            standing.position.bytes += bytes;
+        }
+        standing
+    }
+
+    async fn apply(&mut self, records: &[Queued]) -> Result<(), DatabaseError> {
+        let changes = records.iter().flat_map(|queued| queued.record.changes.iter().cloned()).collect();
+        let work = if records.len() == 1 { Work::ApplyInOrder(changes) } else { Work::ApplyMerged(changes) };
+        self.advance(self.after(records), work).await?;
+        let mut counts = self.backing.counts.borrow_mut();
+        counts.applied += records.len() as u64;
+        counts.batches += 1;
+        Ok(())
+    }
+
+    async fn reject(&mut self, queued: &Queued, reason: String) -> Result<(), DatabaseError> {
+        let changes = queued.record.changes.clone();
+        let mut to = self.after(std::slice::from_ref(queued));
+        to.rejections += 1;
+        let id = to.rejections;
+        taints::add(&mut to.taints, &changes, id);
+        let made_ns = queued.record.stamp.0;
+        let rejection = Rejection { id, place: queued.place, made_ns, reason: reason.clone(), changes };
+        self.advance(to, Work::Reject(rejection)).await?;
+        tracing::warn!("a transaction was rejected, and is kept as number {id} of `semel backing rejected`: {reason}");
+        Ok(())
+    }
+
+    /// Applies or rejects the first of `batch` and those after it. Merging may break a constraint that the original order
+    /// kept, so a part that is refused is halved, down to single transactions.
+    async fn deal_with(&mut self, batch: &[Queued]) -> Result<(), DatabaseError> {
+        let last_rejection = self.standing.rejections + REJECTIONS_PER_ROUND;
+        let mut parts: Vec<Range<usize>> = Vec::from([Range { start: 0, end: batch.len() }]);
+        while self.standing.rejections < last_rejection
+            && let Some(part) = parts.pop()
+        {
+            let records = &batch[part.clone()];
+            let source_of = |queued: &Queued| taints::source(&self.standing.taints, &queued.record.changes);
+            let refusal = match records.iter().find_map(source_of) {
+                Some(source) => format!("it changes a value that came from the rejected transaction {source}"),
+                None => match self.apply(records).await {
+                    Ok(()) => continue,
+                    Err(DatabaseError::Refused(why)) => why,
+                    Err(error) => return Err(error),
+                },
+            };
+            if let [only] = records {
+                self.reject(only, refusal).await?;
+                continue;
+            }
+            let middle = part.start + part.len() / 2;
+            parts.push(middle..part.end);
+            parts.push(part.start..middle);
+        }
+        Ok(())
+    }
+
+    /// Brings the cache into line with the database, and only then lets its rows count as clean.
+    async fn settle(&mut self, read_back: Vec<RowId>) -> Outcome<()> {
+        let backing = self.backing;
+        let position = self.standing.position.clone();
+        let taints = backing.doubt_tainted_rows(&self.standing.taints, &position).await?;
+        if taints != self.standing.taints {
+            self.advance(Standing { taints, ..self.standing.clone() }, Work::None).await?;
+        }
+        backing.read_back(read_back, &position).await?;
+        let rejections = self.standing.rejections;
+        if rejections != backing.journal.progress().rejections {
+            backing.count_rejected().await?;
+        }
+        backing.journal.trim(&position).await?;
+        let update = backing.journal.update_progress(|progress| {
+            progress.tail.clone_from(&position);
+            progress.rejections = rejections;
+        });
+        update.await?;
+        backing.tell_news();
+        Ok(backing.journal.find_oldest().await?)
+    }
+
+    /// Deals with one batch, and says whether there was more than that.
+    async fn round(&mut self) -> Outcome<bool> {
+        let backing = self.backing;
+        let end = backing.journal.end().await?;
+        if end == self.standing.position {
+            return Ok(false);
+        }
+        let ticket = backing.inner.ticket();
+        let Some(batch) = backing.journal.read(&self.standing.position, &end, BATCH).await? else {
+            // Another applier has trimmed it, or else the database has gone back.
+            let has_moved = backing.call(backing.database.standing(self.store_id)).await? != self.standing;
+            return Err(if has_moved { DatabaseError::Overtaken.into() } else { Failure::Mismatch(RESTORED) });
+        };
+        backing.inner.durable(ticket).await?;
+        if !batch.is_empty() {
+            self.deal_with(&batch).await?;
+            self.settle(to_read_back(batch.iter().flat_map(|queued| &queued.record.changes))).await?;
+        }
+        Ok(!self.standing.position.has_reached(&end))
+    }
+
+    /// Waits for the next batch. False if it is time to read the progress row again.
+    async fn gather(&self) -> bool {
+        let backing = self.backing;
+        let handle = backing.handle();
+        let has_records = || backing.journal.backlog().records > 0;
+        // In a cluster, other nodes add records without a word.
+        if backing.inner.is_sole_writer() {
+            handle.timeout(RECHECK, backing.work.until(has_records)).await;
+        }
+        if !has_records() && handle.now() - self.read_at >= RECHECK {
+            return false;
+        }
+        handle.timeout(GATHERING, backing.work.until(|| backing.is_hurried.get())).await;
+        true
+    }
+}
+
+/// Applies until it is time to look at the database anew.
+async fn apply_for_a_while(backing: &Backing) -> Outcome<()> {
+    let mut applier = Applier::recover(backing).await?;
+    while backing.is_applier() {
+        backing.is_hurried.set(false);
+        let has_more = applier.round().await?;
+        report(backing, None).await;
+        if !has_more && !applier.gather().await {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Tells all nodes what hinders the applier, or that nothing does.
+async fn report(backing: &Backing, trouble: Option<Trouble>) {
+    if backing.journal.progress().trouble == trouble {
+        return;
+    }
+    match &trouble {
+        Some(Trouble::Halted(why)) => tracing::error!("{why}"),
+        Some(Trouble::Stalled(why)) => tracing::warn!("writes stay buffered, because {why}"),
+        None => tracing::info!("writes reach the database again"),
+    }
+    if let Err(error) = backing.journal.update_progress(|progress| progress.trouble.clone_from(&trouble)).await {
+        tracing::debug!("the applier's state could not be stored: {error}");
+    }
+    backing.tell_news();
+}
+
+pub(crate) async fn keep_applying(backing: Rc<Backing>) {
+    let handle = backing.handle();
+    loop {
+        backing.changed.until(|| !backing.is_away()).await;
+        if !backing.is_applier() {
+            handle.sleep(RETRY).await;
+            continue;
+        }
+        let trouble = match apply_for_a_while(&backing).await {
+            Ok(()) | Err(Failure::Database(DatabaseError::Overtaken)) => continue,
+            // That has been reported. In a cluster it may be so for this node alone, and the others must know.
+            Err(_) if backing.is_away() && backing.inner.is_sole_writer() => None,
+            Err(Failure::Database(error)) => Some(Trouble::Stalled(error.to_string())),
+            Err(Failure::Store(error)) => Some(Trouble::Stalled(error.to_string())),
+            Err(Failure::Mismatch(why)) => Some(Trouble::Halted(why.into())),
+        };
+        let is_halted = backing.check_not_halted().is_err();
+        if trouble.is_some() && !is_halted {
+            report(&backing, trouble).await;
+        }
+        handle.sleep(RETRY).await;
+    }
+}

@@ -1,0 +1,196 @@
+//! Reading a row, from the cache or else from the database.
+//!
+//! A fill reads the entry, then the database, and commits only if the entry has not been written since. An entry goes
+//! only when it is clean. So if a fill commits, the database had every write of that row, and no later one.
+
+use std::rc::Rc;
+
+use futures_util::FutureExt;
+use semel_ftl::Timestamp;
+use semel_store::value::Fields;
+use semel_store::{Error, Found, Result, Transaction, Want};
+use semel_txn::Proposal;
+
+use crate::backing::Backing;
+use crate::database::Fetched;
+use crate::entry::{Entry, State};
+use crate::mapping::Row;
+use crate::shape::{self, Basis};
+use crate::stored::{commit_own, read_current, unchanged};
+
+/// How many of an entry's later versions a read looks through for the fill that followed its time.
+const MAX_LATER_VERSIONS: usize = 256;
+/// How often a read of the latest row starts again because writes have overtaken its fill.
+const MAX_ATTEMPTS: usize = 8;
+
+/// The row as the database has it, with the blind writes that may not have reached that.
+fn merge(row: &Row, loaded: Option<Fields>, blind: Fields) -> Result<Fields> {
+    let mut fields = loaded.unwrap_or_else(|| shape::defaults(&row.table.schema));
+    shape::overlay(&mut fields, blind);
+    // Held against itself, it only takes the table's order.
+    Ok(shape::shape(row, Basis::Row(&fields), &fields)?.fields)
+}
+
+impl Backing {
+    /// Whether a whole entry is due to be read again. A dirty one never is.
+    pub(crate) fn is_stale(&self, entry: &Entry, at: Timestamp) -> bool {
+        let is_due = entry.stale_at.is_some_and(|stale_at| stale_at <= at) || entry.loaded_at < self.flushed_at.get();
+        is_due && entry.is_clean(&self.journal.progress().tail)
+    }
+
+    /// A row as it was at `at`.
+    pub(crate) async fn read_row(self: &Rc<Self>, row: &Row, at: Timestamp) -> Result<Found> {
+        let found = self.inner.read(&row.entry_key, at, Want::Value).await?;
+        self.complete(row, found, at).await
+    }
+
+    pub(crate) async fn read_latest_row(self: &Rc<Self>, row: &Row) -> Result<Found> {
+        for _ in 0..MAX_ATTEMPTS {
+            let found = read_current(&*self.inner, &row.entry_key).await?;
+            let at = found.fresh_until;
+            match self.complete(row, found, at).await {
+                Err(Error::TooOld) => {}
+                outcome => return outcome,
+            }
+        }
+        Err(Error::Unavailable("the row keeps changing while it is being loaded".into()))
+    }
+
+    /// The versions of a row that the cache has had.
+    pub(crate) async fn row_history(&self, row: &Row, limit: usize) -> Result<Vec<Found>> {
+        let mut versions = Vec::new();
+        for found in self.inner.history(&row.entry_key, limit).await? {
+            let entry = Entry::of(&found)?;
+            if entry.is_whole() {
+                versions.push(Found { written: found.written, ..entry.show(found) });
+            }
+        }
+        Ok(versions)
+    }
+
+    /// The row at `at`, given its entry then.
+    async fn complete(self: &Rc<Self>, row: &Row, found: Found, at: Timestamp) -> Result<Found> {
+        self.recency.mark(&row.entry_key, true);
+        let entry = Entry::of(&found)?;
+        if entry.is_whole() && !self.is_stale(&entry, at) {
+            return Ok(entry.show(found));
+        }
+        match Box::pin(self.fill_for(row, at)).await {
+            // It is due to be read again, but it has every write that was made through the store.
+            Err(_) if entry.is_whole() => Ok(entry.show(found)),
+            outcome => outcome,
+        }
+    }
+
+    /// Has a row filled, and finds the fill that directly follows `at`. The row was then as that found it.
+    async fn fill_for(self: &Rc<Self>, row: &Row, at: Timestamp) -> Result<Found> {
+        let mut version = self.fill_once(row).await?;
+        for _ in 0..MAX_LATER_VERSIONS {
+            if version.written <= at {
+                break;
+            }
+            let entry = Entry::of(&version)?;
+            if entry.filled_over.is_some_and(|earlier| earlier <= at) {
+                return Ok(Found { fresh_until: version.written, ..entry.show(version) });
+            }
+            version = self.inner.read(&row.entry_key, version.written.previous(), Want::Value).await?;
+        }
+        Err(Error::TooOld)
+    }
+
+    /// Fills a row, or joins the fill that is under way. Gives the entry as that left it.
+    async fn fill_once(self: &Rc<Self>, row: &Row) -> Result<Found> {
+        let start = || {
+            let backing = self.clone();
+            let row = row.clone();
+            let fill = async move {
+                let outcome = backing.fill(&row).await;
+                // The waiters hold the task, and this may be the last hold on it.
+                let _own_task = backing.fills.borrow_mut().remove(&row.entry_key);
+                outcome
+            };
+            self.handle().spawn(fill).shared()
+        };
+        let fill = self.fills.borrow_mut().entry(row.entry_key.clone()).or_insert_with(start).clone();
+        fill.await
+    }
+
+    async fn fill(&self, row: &Row) -> Result<Found> {
+        loop {
+            // The entry's versions from here on must stay, or a write and an eviction could pass unseen.
+            let mut hold = Transaction::new(self.inner.clone());
+            hold.hold();
+            let found = read_current(&*self.inner, &row.entry_key).await?;
+            let old = Entry::of(&found)?;
+            if old.is_whole() && !self.is_stale(&old, found.fresh_until) {
+                return Ok(found);
+            }
+            self.check_readable()?;
+            if old.state == State::Doubtful {
+                self.await_applied(|tail| old.is_clean(tail)).await?;
+            }
+            let new = self.load_entry(row, &found, old).await?;
+            match self.install(row, &found, &new).await {
+                Err(Error::Conflict | Error::TooOld) => {}
+                Err(Error::InDoubt(why)) => return Err(Error::Unavailable(why)),
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// The rows with these keys in one table, from a database that has all that the journal has lost.
+    pub(crate) async fn fetch(&self, rows: &[Row]) -> Result<Vec<Fetched>> {
+        let Some(first) = rows.first() else { return Ok(Vec::new()) };
+        let store_id = &self.mapping().await?.store_id;
+        let trimmed = self.journal.progress().tail.count();
+        let keys = rows.iter().map(|row| row.id.key.clone()).collect();
+        let fetched = self.call(self.database.fetch(store_id, &first.table.schema, keys)).await?;
+        if fetched.iter().any(|fetched| fetched.applied < trimmed) {
+            return Err(Error::Unavailable("the database lacks writes that it had taken".into()));
+        }
+        Ok(fetched)
+    }
+
+    /// The entry that should follow `old`, which was read as `found`.
+    async fn load_entry(&self, row: &Row, found: &Found, old: Entry) -> Result<Entry> {
+        let has_blind_writes = old.state == State::Partial && !old.is_clean(&self.journal.progress().tail);
+        let fetched = self.fetch(std::slice::from_ref(row)).await?.pop().ok_or(Error::Corrupt)?;
+        if fetched.key != row.id.key {
+            return Err(row.table.misspelled(&fetched.key));
+        }
+        self.counts.borrow_mut().fills += 1;
+        let mut new = Entry { filled_over: Some(found.written), loaded_at: found.fresh_until, ..Entry::default() };
+        if has_blind_writes {
+            new.set_row(Some(merge(row, fetched.fields, old.fields()?)?));
+            new.last_write = old.last_write;
+            new.stale_at = Some(Timestamp::ZERO);
+        } else {
+            new.set_row(fetched.fields);
+        }
+        Ok(new)
+    }
+
+    /// Puts `new` in place of what was found, unless that has changed.
+    async fn install(&self, row: &Row, found: &Found, new: &Entry) -> Result<Found> {
+        let key = &row.entry_key;
+        // Short of space, the watermark passes any hold. Then this fails.
+        self.inner.read(key, found.fresh_until, Want::Presence).await?;
+        let write = new.to_write(key);
+        let value = write.value.clone();
+        let proposal = Proposal::new(vec![unchanged(key, found)], vec![write]);
+        let time = match self.with_room(async || commit_own(&*self.inner, proposal.clone()).await).await {
+            Ok(receipt) => receipt.time,
+            // The row cannot be cached, but it can still be read.
+            Err(Error::Full | Error::ReadOnly(_)) => {
+                let current = read_current(&*self.inner, key).await?;
+                if current.written > found.fresh_until {
+                    return Err(Error::Conflict);
+                }
+                current.fresh_until
+            }
+            Err(error) => return Err(error),
+        };
+        // The database has the row durably, so no reply need wait for the fill itself.
+        Ok(Found { value, written: time, fresh_until: time, ticket: found.ticket, ..Found::default() })
+    }
+}

@@ -1,0 +1,48 @@
+//! What is known of a table. The manifest keeps it, so that a server can start while the database is away.
+
+use serde::{Deserialize, Serialize};
+
+use crate::column_type::ColumnType;
+
+/// What a column holds in a new row that does not name it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ColumnDefault {
+    /// NULL.
+    Null,
+    /// A value, as it was declared.
+    Constant(String),
+    /// Something that the database works out, such as the time.
+    Computed,
+    /// The same, and it can never be written.
+    Generated,
+}
+
+/// A column of a table.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Column {
+    /// Its name, unquoted.
+    pub name: String,
+    /// Its type, or that which its domain rests on.
+    pub column_type: ColumnType,
+    /// That type in SQL, as the catalog quotes it. It has no length, since a cast to one would cut text short.
+    pub sql_type: String,
+    /// Whether it is `NOT NULL`.
+    pub is_required: bool,
+    /// Its default.
+    pub default: ColumnDefault,
+}
+
+/// A table.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Table {
+    /// Its name with its schema, as the catalog quotes them.
+    pub name: String,
+    /// The columns of its primary key, in the order of that.
+    pub key: Vec<Column>,
+    /// The others, which are a hash's fields.
+    pub fields: Vec<Column>,
+    /// Whether triggers or generated columns may make a row differ from what was written.
+    pub alters_writes: bool,
+    /// Whether a foreign key changes its rows when those of another table change.
+    pub has_cascades: bool,
+}
