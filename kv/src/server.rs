@@ -10,11 +10,12 @@
 //! ```
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use semel_backing::{Backing, Link};
 use semel_cluster::Cluster;
 use semel_net::Listener;
 pub use semel_net::Stop;
@@ -37,6 +38,25 @@ struct Membership {
     peer: SocketAddr,
 }
 
+#[cfg(feature = "postgres")]
+async fn link(config: &Path) -> Result<Link> {
+    let config = semel_backing::Config::read(config)?;
+    let database = semel_postgres::Postgres::new(&config.login).map_err(semel_backing::SetupError::from)?;
+    Ok(Link::new(config, Rc::new(database)).await?)
+}
+
+#[cfg(not(feature = "postgres"))]
+async fn link(_config: &Path) -> Result<Link> {
+    Err(Error::invalid("a backing database needs the cargo feature `postgres` of semel-kv"))
+}
+
+async fn attach(store: &Rc<dyn Store>, link: Option<Link>) -> Result<Option<Rc<Backing>>> {
+    match link {
+        Some(link) => Backing::open(store.clone(), link).await.map(Some),
+        None => semel_backing::check_drained(&**store).await.map(|()| None),
+    }
+}
+
 /// A server that has yet to run.
 #[derive(Clone)]
 pub struct Server {
@@ -53,6 +73,7 @@ pub struct Server {
     transaction_timeout: Duration,
     max_clients: usize,
     scrub_interval: Duration,
+    backing: Option<PathBuf>,
 }
 
 impl Server {
@@ -72,6 +93,7 @@ impl Server {
             transaction_timeout: Duration::from_secs(30),
             max_clients: 10_000,
             scrub_interval: Duration::from_secs(7 * 86_400),
+            backing: None,
         }
     }
 
@@ -142,6 +164,13 @@ impl Server {
         Self { cluster: Some(Membership { cluster, peer }), ..self }
     }
 
+    /// Stands in front of the PostgreSQL database that this TOML file describes. Without the cargo feature `postgres`,
+    /// [`Server::run`] then fails.
+    #[must_use]
+    pub fn backing(self, config: impl Into<PathBuf>) -> Self {
+        Self { backing: Some(config.into()), ..self }
+    }
+
     /// Serves on the calling thread until `stop` is triggered or a client sends `SHUTDOWN`. Calls `ready`
     /// with its address once it answers.
     pub fn run(self, stop: &Stop, ready: impl FnOnce(SocketAddr)) -> Result<()> {
@@ -197,7 +226,16 @@ impl Server {
     async fn serve(self, handle: Handle, stop: Stop, ready: impl FnOnce(SocketAddr)) -> Result<()> {
         let listener = self.listen_for_clients(&handle)?;
         let metrics = self.metrics.map(|address| self.listen_for_scrapes(&handle, address)).transpose()?;
+        let link = match &self.backing {
+            Some(path) => Some(link(path).await?),
+            None => None,
+        };
         let (store, image) = self.open(&handle, listener.address).await?;
+        let backing = match attach(&store, link).await {
+            Ok(backing) => backing,
+            Err(error) => return store.close().await.and(Err(error)),
+        };
+        let store = backing.as_ref().map_or(store, Backing::store);
         let format = semel_ftl::read_format(image.device.clone()).await?;
         let stats = store.stats();
         tracing::info!(
@@ -217,6 +255,7 @@ impl Server {
             image: self.options.settings,
             ftl: format.kind,
             device: image.kind,
+            backing,
         };
         semel_redis::serve(store, config, listener, metrics, stop, ready).await
     }

@@ -90,6 +90,9 @@ struct Settings {
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     #[serde(deserialize_with = "duration", alias = "scrub_interval")]
     scrub_interval: Option<Duration>,
+    /// Stand in front of the PostgreSQL database that this TOML file describes; `semel backing init` writes one
+    #[arg(long, value_name = "FILE")]
+    backing: Option<PathBuf>,
     /// Speak only TLS to clients and peers, with this certificate, as PEM; SIGHUP reads it again
     #[arg(long, value_name = "FILE", help_heading = "TLS")]
     #[serde(alias = "tls_cert")]
@@ -219,6 +222,7 @@ fn read_config(path: &Path) -> anyhow::Result<Settings> {
     let from_config = |file| folder.join(file);
     settings.password_file = settings.password_file.map(from_config);
     settings.checkpoint = settings.checkpoint.map(from_config);
+    settings.backing = settings.backing.map(from_config);
     settings.tls_cert = settings.tls_cert.map(from_config);
     settings.tls_key = settings.tls_key.map(from_config);
     settings.tls_ca = settings.tls_ca.map(from_config);
@@ -244,6 +248,7 @@ impl Settings {
             txn_timeout: self.txn_timeout.or(file.txn_timeout),
             max_clients: self.max_clients.or(file.max_clients),
             scrub_interval: self.scrub_interval.or(file.scrub_interval),
+            backing: self.backing.or(file.backing),
             tls_cert: self.tls_cert.or(file.tls_cert),
             tls_key: self.tls_key.or(file.tls_key),
             tls_ca: self.tls_ca.or(file.tls_ca),
@@ -315,6 +320,9 @@ impl Settings {
         }
         if let Some(interval) = self.scrub_interval {
             server = server.scrub_interval(interval);
+        }
+        if let Some(path) = &self.backing {
+            server = server.backing(path);
         }
         if let Some(path) = &self.password_file {
             server = server.password(read_password(path)?);

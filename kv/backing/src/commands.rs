@@ -47,7 +47,7 @@ impl Backing {
             let Some(column) = find_column(table, name, 0).filter(|_| !self.is_away()) else { continue };
             let column = &table.fields[column];
             let text = String::from_utf8_lossy(value).into_owned();
-            match self.call(self.database.normalize(table, column, text)).await {
+            match self.call(self.database.normalize(column, text)).await {
                 Ok(normal) => *value = normal.into(),
                 Err(DatabaseError::Refused(why)) => {
                     return Err(Error::invalid(format!("the column {} of {}: {why}", column.name, table.name)));
@@ -59,17 +59,21 @@ impl Backing {
     }
 
     /// Writes a row in `txn` as the database would hold `written`, and gives its fields. `old` is the row before, if there
-    /// was one. From `expires` on it will be read from the database again.
+    /// was one, and a new one gets the defaults. From `expires` on it will be read from the database again.
     pub async fn write_row(
         &self,
         txn: &mut Transaction,
         key: &Bytes,
         row: &Row,
         old: Option<&Fields>,
-        written: &Fields,
+        mut written: Fields,
         expires: Option<Timestamp>,
     ) -> Result<Fields> {
-        let mut shaped = shape::shape(row, old.map_or(Basis::Nothing, Basis::Row), written)?;
+        if old.is_none() {
+            let given = std::mem::replace(&mut written, row.defaults());
+            overlay(&mut written, given);
+        }
+        let mut shaped = shape::shape(row, old.map_or(Basis::Nothing, Basis::Row), &written)?;
         if !shaped.unsure.is_empty() {
             Box::pin(self.normalize_unsure(row, &mut shaped)).await?;
         }

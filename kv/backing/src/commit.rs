@@ -78,6 +78,18 @@ fn outcome(row: &Row, old: &Entry, written: Written) -> Result<Outcome> {
     }
 }
 
+fn check_privilege(row: &Row, action: Option<Action>) -> Result<()> {
+    let table = &row.table.schema;
+    let needed = match action {
+        None => &[][..],
+        Some(Action::Upsert | Action::Replace) => &[Action::Insert, Action::Update],
+        Some(_) => action.as_slice(),
+    };
+    let Some(lacking) = needed.iter().find(|action| table.forbidden.contains(action)) else { return Ok(()) };
+    let privilege = format!("{lacking:?}").to_uppercase();
+    Err(Error::invalid(format!("the database's user lacks the privilege {privilege} on {}", table.name)))
+}
+
 fn fields_of(row: &Row, hash: &Bytes) -> Result<Fields> {
     decode_fields(hash).map_err(|_| row.only_hashes())
 }
@@ -125,6 +137,7 @@ impl Backing {
 
     fn row_write(&self, row: Row, old: Entry, written: Written, expires: Option<Timestamp>) -> Result<RowWrite> {
         let Outcome { action, state, shaped } = outcome(&row, &old, written)?;
+        check_privilege(&row, action)?;
         let is_uncertain = !shaped.unsure.is_empty() || shaped.lacks_computed || row.table.schema.alters_writes;
         let inherits_doubt = old.needs_read_back && !old.is_clean(&self.journal.progress().tail);
         let needs_read_back = inherits_doubt || (is_uncertain && action.is_some());

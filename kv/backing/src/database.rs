@@ -146,7 +146,7 @@ pub trait Database {
     fn fetch(&self, store: &StoreId, table: &Arc<Table>, keys: Vec<Vec<String>>) -> Call<Vec<Fetched>>;
 
     /// What a column would give back for some text.
-    fn normalize(&self, table: &Table, column: &Column, text: String) -> Call<String>;
+    fn normalize(&self, column: &Column, text: String) -> Call<String>;
 
     /// Runs a query that only reads, unless the store's progress row counts fewer than `applied` records.
     fn query(&self, store: &StoreId, applied: u64, sql: &str, arguments: Vec<String>) -> Call<QueryRows>;

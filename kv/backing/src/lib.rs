@@ -7,7 +7,7 @@
 //! | Modules | Job |
 //! |---|---|
 //! | `config`, `pattern`, `error` | The config file |
-//! | `schema`, `column_type`, `mapping`, `shape` | Which row a key stands for, and what that row can hold |
+//! | `schema`, `column_type`, `bound`, `mapping`, `shape` | Which row a key stands for, and what that row can hold |
 //! | `database` | What is asked of the database. `semel-postgres` answers |
 //! | `stored`, `entry`, `record`, `manifest` | What is stored: cached rows, the journal's records, the store's id |
 //! | `backing`, `start` | The state that all the rest shares, and setting it up |
@@ -22,11 +22,12 @@
 //!
 //! ```no_run
 //! use std::rc::Rc;
-//! use semel_backing::{Backing, Config, Database};
+//! use semel_backing::{Backing, Config, Database, Link};
 //! use semel_store::{Store, Transaction};
 //!
 //! async fn balance(store: Rc<dyn Store>, database: Rc<dyn Database>) -> semel_store::Result<()> {
-//!     let backing = Backing::open(store, Config::read("shop.toml".as_ref())?, database).await?;
+//!     let link = Link::new(Config::read("shop.toml".as_ref())?, database).await?;
+//!     let backing = Backing::open(store, link).await?;
 //!     let _tasks = backing.start();
 //!     let mut txn = Transaction::begin(backing.store()).await?;
 //!     println!("{:?}", txn.get(&"account:7".into()).await?);
@@ -36,6 +37,7 @@
 
 mod applier;
 mod backing;
+mod bound;
 mod column_type;
 mod commands;
 mod commit;
@@ -67,6 +69,7 @@ mod verify;
 mod waits;
 
 pub use backing::Backing;
+pub use bound::{Bound, Comparison};
 pub use column_type::{ColumnType, Digits};
 pub use config::{Config, Login, Policy, TableConfig};
 pub use database::{
@@ -77,6 +80,6 @@ pub use mapping::{Row, check};
 pub use pattern::Pattern;
 pub use record::{Action, Change, Place, Position, RowId, Values};
 pub use schema::{Column, ColumnDefault, Table};
-pub use start::check_drained;
+pub use start::{Link, check_drained};
 pub use status::{Counts, Status};
 pub use verify::{Difference, Verified};

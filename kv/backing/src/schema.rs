@@ -2,14 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::bound::Bound;
 use crate::column_type::ColumnType;
+use crate::record::Action;
 
 /// What a column holds in a new row that does not name it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ColumnDefault {
     /// NULL.
     Null,
-    /// A value, as it was declared.
+    /// A value.
     Constant(String),
     /// Something that the database works out, such as the time.
     Computed,
@@ -26,6 +28,10 @@ pub struct Column {
     pub column_type: ColumnType,
     /// That type in SQL, as the catalog quotes it. It has no length, since a cast to one would cut text short.
     pub sql_type: String,
+    /// Its own type in SQL, with any length.
+    pub declared_type: String,
+    /// What its simplest CHECK constraints ask.
+    pub bounds: Vec<Bound>,
     /// Whether it is `NOT NULL`.
     pub is_required: bool,
     /// Its default.
@@ -45,4 +51,18 @@ pub struct Table {
     pub alters_writes: bool,
     /// Whether a foreign key changes its rows when those of another table change.
     pub has_cascades: bool,
+    /// Whether a foreign key refers to it.
+    pub is_referenced: bool,
+    /// What the user has no privilege for.
+    pub forbidden: Vec<Action>,
+}
+
+impl Table {
+    /// What an operator should know before caching it.
+    pub fn caveat(&self) -> Option<String> {
+        let name = &self.name;
+        self.has_cascades.then(|| {
+            format!("a foreign key cascades into {name}, and cached rows do not show that; delete such rows through Semel")
+        })
+    }
 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use semel_store::value::Fields;
 use semel_store::{Error, Result, limits};
 
-use crate::column_type::Verdict;
+use crate::column_type::{ColumnType, Verdict};
 use crate::mapping::Row;
 use crate::record::Values;
 use crate::schema::{Column, ColumnDefault, Table};
@@ -79,7 +79,13 @@ impl Shaped {
 
     fn set(&mut self, table: &Table, column: &Column, value: &[u8]) -> Result<()> {
         let text = match column.column_type.judge(value) {
-            Verdict::Normal(text) => text.into_owned(),
+            Verdict::Normal(text) => {
+                let is_number = matches!(column.column_type, ColumnType::Integer { .. } | ColumnType::Numeric { .. });
+                if let Some(bound) = column.bounds.iter().find(|bound| is_number && bound.excludes(&text)) {
+                    return Err(refusal(table, column, &format!("must be {bound}")));
+                }
+                text.into_owned()
+            }
             Verdict::Unsure => {
                 self.unsure.push(self.fields.len());
                 String::from_utf8_lossy(value).into_owned()

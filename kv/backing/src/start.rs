@@ -30,19 +30,36 @@ pub async fn check_drained(store: &dyn Store) -> Result<()> {
 async fn describe(config: &Config, database: &dyn Database) -> Result<Vec<Table>, SetupError> {
     let tables = mapping::check(config, database).await?;
     database.prepare().await?;
+    for caveat in tables.iter().filter_map(Table::caveat) {
+        tracing::warn!("{caveat}");
+    }
     Ok(tables)
 }
 
-impl Backing {
-    /// Puts `store` in front of `database`. That may be away, if the store has seen the config's tables before.
-    pub async fn open(store: Rc<dyn Store>, config: Config, database: Rc<dyn Database>) -> Result<Rc<Self>> {
-        if store.orders_single_keys() {
-            return Err(limits::needs_transactions("a backing database"));
-        }
+/// A config that fits its database, or whose database is away.
+pub struct Link {
+    config: Config,
+    database: Rc<dyn Database>,
+    described: Result<Vec<Table>, DatabaseError>,
+}
+
+impl Link {
+    /// Checks the one against the other. It needs no store, so a wrong config leaves the image alone.
+    pub async fn new(config: Config, database: Rc<dyn Database>) -> Result<Self, SetupError> {
         let described = match describe(&config, &*database).await {
             Err(SetupError::Database(away @ DatabaseError::Away(_))) => Err(away),
             outcome => Ok(outcome?),
         };
+        Ok(Self { config, database, described })
+    }
+}
+
+impl Backing {
+    /// Puts `store` in front of a database. That may be away, if the store has seen the config's tables before.
+    pub async fn open(store: Rc<dyn Store>, Link { config, database, described }: Link) -> Result<Rc<Self>> {
+        if store.orders_single_keys() {
+            return Err(limits::needs_transactions("a backing database"));
+        }
         let backing = Rc::new(Self::new(store, config, database, described));
         // A cluster may not answer until more nodes have started.
         if backing.inner.is_sole_writer() {
@@ -54,11 +71,6 @@ impl Backing {
     /// The store in which keys stand for rows. All reads and writes must go through it.
     pub fn store(self: &Rc<Self>) -> Rc<dyn Store> {
         Rc::new(Backed(self.clone()))
-    }
-
-    /// The store beneath that, in which no key stands for a row.
-    pub fn inner_store(&self) -> &Rc<dyn Store> {
-        &self.inner
     }
 
     /// Starts the background work, which goes on for as long as the task is kept.

@@ -35,6 +35,13 @@ pub struct Verified {
     pub differences: Vec<Difference>,
 }
 
+impl Verified {
+    /// It as an object.
+    pub fn to_json(&self) -> serde_json::Value {
+        serde_json::json!(self)
+    }
+}
+
 fn describe(cached: Option<Fields>, stored: Option<Fields>) -> Option<String> {
     let (cached, stored) = match (cached, stored) {
         (None, None) => return None,

@@ -46,6 +46,7 @@ pub(crate) enum Keys {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Control {
     Auth,
+    Backing,
     Begin,
     Client,
     Command,
@@ -68,6 +69,7 @@ pub(crate) enum Control {
     Ping,
     PubSub,
     Publish,
+    Query,
     Quit,
     Reset,
     Role,
@@ -79,6 +81,7 @@ pub(crate) enum Control {
     Shutdown,
     SlowLog,
     Subscribe,
+    Sync,
     Time,
     Unsubscribe,
     Unwatch,

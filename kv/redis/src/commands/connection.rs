@@ -52,6 +52,9 @@ pub(super) static COMMANDS: &[Command] = commands! {
     "semel.map" 1 None Control Map, "loading stale @admin";
     "semel.grow" 2 None Control Grow, "admin noscript no_multi @dangerous";
     "semel.scrub" 1 None Control Scrub, "admin noscript no_multi @dangerous";
+    "semel.query" -2 None Control Query, "noscript no_multi @keyspace";
+    "semel.sync" 1 None Control Sync, "noscript no_multi @keyspace";
+    "semel.backing" -2 None Control Backing, "admin noscript no_multi @dangerous";
     "semel.getat" 3 First Control GetAt, "readonly @string";
     "semel.history" -2 First Control History, "readonly @keyspace";
     "semel.begin" -1 None Control Begin, "fast @transaction";

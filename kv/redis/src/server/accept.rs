@@ -10,6 +10,7 @@ use semel_collections::reaper::keep_reaping;
 use semel_net::{Listener, Stop};
 use semel_store::{Result, Store, bump};
 
+use super::backing::announce_changes;
 use super::shared::{Config, Shared};
 use super::{background, connection, metrics};
 
@@ -31,6 +32,11 @@ pub async fn serve(
     let _metrics = metrics.map(|listener| handle.spawn(metrics::serve(shared.clone(), listener)));
     let reaper = handle.spawn(keep_reaping(shared.store.clone()));
     let background = background::start(&shared);
+    let backing = shared.config.backing.clone();
+    let applier = backing.as_ref().map(|backing| {
+        announce_changes(&shared, backing);
+        backing.start()
+    });
     ready(listener.address);
     while let Either::Left(((stream, peer), _)) =
         select(pin!(listener.accept()), pin!(shared.stop.triggered())).await
@@ -49,5 +55,9 @@ pub async fn serve(
     }
     let all_gone = state.departures.until(|| state.clients.borrow().is_empty());
     handle.timeout(DRAIN, all_gone).await;
+    if let Some(backing) = &backing {
+        backing.finish().await;
+    }
+    drop(applier);
     shared.store.close().await
 }

@@ -8,7 +8,7 @@ use super::answer::Answer;
 use super::context::Context;
 use super::effects::Effects;
 use super::session::{Blocked, Session};
-use super::{batches, blocking, calls, commit};
+use super::{batches, blocking, calls, commit, rows};
 use crate::commands::{self, Args, Block, Command};
 use crate::resp::Reply;
 
@@ -116,6 +116,9 @@ impl Session {
         let outcome = self.flush_in_turn(args).await;
         // Those who read for a group must hear that their stream is gone.
         blocking::serve(&self.shared, self.shared.waiters.keys()).await;
+        if let Some(backing) = self.shared.config.backing.as_ref().filter(|_| outcome.is_ok()) {
+            rows::flush(backing, &args[0], self.client.database.get()).await?;
+        }
         outcome
     }
 

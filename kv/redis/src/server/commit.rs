@@ -9,13 +9,16 @@ use super::blocking;
 use super::effects::{Effects, Released, Settled, transact};
 use super::shared::Shared;
 
-/// Serves the clients that a commit may have unblocked, and returns the ticket that its reply must wait for. As in Redis,
-/// they are served before the writer's next command.
-pub(super) async fn finish(shared: &Rc<Shared>, Released { ticket, awaited }: Released) -> Ticket {
+/// Serves the clients that a commit may have unblocked. As in Redis, they are served before the writer's next command.
+/// Then waits for a backing database if a table's policy says so, and fails if that rejects the commit.
+pub(super) async fn finish(shared: &Rc<Shared>, Released { awaited, written_at, .. }: Released) -> Result<()> {
     if !awaited.is_empty() {
         Box::pin(blocking::serve(shared, awaited)).await;
     }
-    ticket
+    match shared.config.backing.as_ref().zip(written_at) {
+        Some((backing, time)) => Box::pin(backing.await_policy(time)).await,
+        None => Ok(()),
+    }
 }
 
 /// Runs `body` as a transaction until it commits. Its outcome must not be shown before the ticket is durable.
@@ -25,5 +28,6 @@ pub(super) async fn run<T>(
     body: impl AsyncFnMut(&mut Transaction, &mut Effects) -> Result<T>,
 ) -> (Result<T>, Ticket) {
     let Settled { outcome, released } = transact(shared, scope, body).await;
-    (outcome, finish(shared, released).await)
+    let ticket = released.ticket;
+    (finish(shared, released).await.and(outcome), ticket)
 }

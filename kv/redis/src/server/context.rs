@@ -14,7 +14,7 @@ use super::events::EventFilter;
 use super::notifications::Ran;
 use super::shared::Shared;
 use super::statistics::Calls;
-use super::{monitors, queries};
+use super::{monitors, queries, rows};
 use crate::commands::{self, Action, Args, Command, Control, Handler, Keys, is};
 use crate::resp::Reply;
 
@@ -72,7 +72,13 @@ impl<'a> Context<'a> {
     async fn run_handler(&mut self, command: &Command, handler: Handler, args: Args<'_>) -> Result<Reply> {
         let encodings = self.shared.settings.borrow().encodings;
         self.txn.take_lookups();
-        let outcome = handler(self.txn, args, &encodings).await;
+        let outcome = match &self.shared.config.backing {
+            Some(backing) if rows::is_concerned(backing, self.txn, command, args) => {
+                let call = rows::Call { command, handler, args, encodings: &encodings };
+                Box::pin(rows::run(backing, self.txn, call)).await
+            }
+            _ => handler(self.txn, args, &encodings).await,
+        };
         if !command.writes() && command.keys != Keys::Whole {
             let lookups = self.txn.take_lookups();
             self.effects.lookups.hits += lookups.hits;
@@ -88,7 +94,11 @@ impl<'a> Context<'a> {
         args: Args<'_>,
         filter: EventFilter,
     ) -> Result<Reply> {
-        let keys: Vec<_> = command.keys_in(args).into_iter().cloned().collect();
+        let mut keys: Vec<_> = command.keys_in(args).into_iter().cloned().collect();
+        // A row may be written blindly just when it cannot be read.
+        if self.shared.config.backing.as_ref().is_some_and(|backing| backing.is_away()) {
+            keys.retain(|key| !self.shared.is_row(self.txn.database(), key));
+        }
         let mut absent = IndexSet::new();
         for (found, key) in self.txn.read_many(&keys, Want::Presence).await?.into_iter().zip(keys) {
             if found.value.is_none() {

@@ -8,7 +8,7 @@ use super::context::message_of;
 use super::multi::{Multi, Watch};
 use super::outbox::publish;
 use super::session::{Replies, Session};
-use super::{config, maintenance, queries, scripts};
+use super::{backing, config, maintenance, queries, scripts};
 use crate::commands::{self, Args, Command, Control, integer, is, syntax_error, timeout_in_millis};
 use crate::resp::{Protocol, Reply};
 
@@ -57,6 +57,12 @@ impl Session {
             (Control::Map, _) => self.cluster_map(),
             (Control::Grow, [size]) => maintenance::grow(&self.shared, size).await,
             (Control::Scrub, _) => maintenance::scrub(&self.shared).await,
+            (Control::Query, _) if self.interactive.is_some() => {
+                Err(Error::invalid("SEMEL.QUERY inside SEMEL.BEGIN is not allowed"))
+            }
+            (Control::Query, _) => backing::query(&self.shared, args).await,
+            (Control::Sync, _) => backing::sync(&self.shared).await,
+            (Control::Backing, _) => backing::administer(&self.shared, args).await,
             (Control::Reset, _) => Ok(self.reset_connection()),
             (Control::Subscribe, _) => self.subscribe(command, args),
             (Control::Unsubscribe, _) => Ok(self.unsubscribe(command, args)),

@@ -119,9 +119,14 @@ impl Session {
                 Answer::new(outcome, self.shared.store.ticket())
             }
             _ if command.may_block() => Box::pin(self.run_or_block(command, args)).await,
-            _ if command.changes_one_collection() => self.change_collection(command, args).await,
+            _ if self.may_share_transaction(command, args) => self.change_collection(command, args).await,
             _ => self.run_alone(command, args).await,
         }
+    }
+
+    /// Writes of a row never do, since a backing database would reject them all for the fault of one.
+    fn may_share_transaction(&self, command: &Command, args: Args<'_>) -> bool {
+        command.changes_one_collection() && !self.shared.is_row(self.client.database.get(), &args[1])
     }
 
     fn admit(&self, args: Args<'_>) -> Result<&'static Command, Reply> {
@@ -185,7 +190,7 @@ impl Session {
         key: &Bytes,
     ) -> Option<(&'static Command, impl Future<Output = Answer> + use<>)> {
         let args = self.alone(request).filter(|args| args.get(1) == Some(key))?;
-        let command = self.admit(args).ok().filter(|command| command.changes_one_collection())?;
+        let command = self.admit(args).ok().filter(|command| self.may_share_transaction(command, args))?;
         Some((command, batches::enqueue(&self.shared, &self.client, command, args.to_vec())))
     }
 
@@ -193,7 +198,8 @@ impl Session {
     pub(super) fn script_for_batch<'a>(&self, request: &'a Request) -> Option<ScriptCall<'a>> {
         let args = self.alone(request)?;
         let looks_like_script = args[0].get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"eval"));
-        if !looks_like_script || !self.shared.store.is_sole_writer() || !self.shared.monitors.is_empty() {
+        let is_plain_store = self.shared.store.is_sole_writer() && self.shared.config.backing.is_none();
+        if !looks_like_script || !is_plain_store || !self.shared.monitors.is_empty() {
             return None;
         }
         let command = self.admit(args).ok()?;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use semel_ftl::Ticket;
+use semel_ftl::{Ticket, Timestamp};
 use semel_store::value::Kind;
 use semel_store::{Change, KeyName, Lookups, Receipt, Result, Scope, Transaction, limits};
 use smallvec::SmallVec;
@@ -30,6 +30,7 @@ pub(super) struct Effects {
     changes: SmallVec<[Change; 1]>,
     /// Whether it has swapped databases, which changes every key of theirs.
     has_swapped: bool,
+    has_writes: bool,
     /// The commands that it ran inside MULTI or a script, and their errors by code.
     calls: Vec<(&'static str, Calls)>,
     errors: BTreeMap<String, u64>,
@@ -46,6 +47,8 @@ pub(super) struct Released {
     pub(super) ticket: Ticket,
     /// The keys that it changed and that clients are blocked on.
     pub(super) awaited: Vec<KeyName>,
+    /// Its time, if it has written.
+    pub(super) written_at: Option<Timestamp>,
 }
 
 impl Effects {
@@ -96,6 +99,7 @@ impl Effects {
             txn.require_current_reads();
         }
         self.changes = txn.changes().collect();
+        self.has_writes = txn.has_writes();
         self.has_swapped = txn.has_swapped_databases();
     }
 
@@ -126,7 +130,8 @@ impl Effects {
             if replaced.is_some_and(|old| old.expires <= receipt.time) && shared.store.is_sole_writer() {
                 events.extend(filter.messages(Class::Expired, "expired", name));
             }
-            if let Some(expires) = *expires {
+            // A row never expires. It is only read again.
+            if let Some(expires) = expires.filter(|_| !shared.store.is_row(&key)) {
                 shared.expiry_watch.watch(&key, Expiring { written: receipt.time, expires });
             }
         }
@@ -135,7 +140,8 @@ impl Effects {
 
     /// Lets them happen, now that the transaction has committed.
     pub(super) fn release(mut self, shared: &Rc<Shared>, receipt: Receipt) -> Released {
-        let mut released = Released { ticket: receipt.ticket, awaited: Vec::new() };
+        let written_at = self.has_writes.then_some(receipt.time);
+        let mut released = Released { ticket: receipt.ticket, awaited: Vec::new(), written_at };
         if shared.expiry_watch.is_on() {
             let expired = self.watch_expiries(shared, receipt);
             self.messages.splice(..0, expired);
@@ -188,7 +194,7 @@ pub(super) async fn transact<T>(
     effects.account(shared);
     let released = match outcome {
         Ok(_) => effects.release(shared, receipt),
-        Err(_) => Released { ticket: receipt.ticket, awaited: Vec::new() },
+        Err(_) => Released { ticket: receipt.ticket, ..Released::default() },
     };
     Settled { outcome, released }
 }

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use nix::sys::resource::{UsageWho, getrusage};
+use semel_backing::Status;
 use semel_ftl::GroupCensus;
 use semel_nvme_emu::text::format_size;
 use semel_runtime::Instant;
@@ -148,6 +149,34 @@ fn scrub(shared: &Shared) -> Figures {
     ]
 }
 
+fn backing(status: Status) -> Figures {
+    use Figure::Counter;
+    let counts = status.counts;
+    vec![
+        ("backing_database", text(status.address)),
+        ("backing_store_id", text(status.store_id)),
+        ("backing_state", text(status.state)),
+        ("backing_reason", text(status.reason.as_deref().unwrap_or_default())),
+        ("backing_up", gauge(status.reason.is_none().into())),
+        ("backing_is_applier", gauge(status.is_applier.into())),
+        ("backing_backlog", gauge(status.backlog)),
+        ("backing_backlog_bytes", gauge(status.backlog_bytes)),
+        ("backing_max_backlog_bytes", gauge(status.max_backlog_bytes)),
+        ("backing_lag_seconds", Figure::Gauge(status.lag.as_micros() as f64 / 1e6)),
+        ("backing_rejected", gauge(status.rejected)),
+        ("backing_applied", Counter(counts.applied)),
+        ("backing_batches", Counter(counts.batches)),
+        ("backing_fills", Counter(counts.fills)),
+        ("backing_evictions", Counter(counts.evictions)),
+        ("backing_corrections", Counter(counts.corrections)),
+        ("backing_blind_writes", Counter(counts.blind_writes)),
+        ("backing_fallbacks", Counter(counts.fallbacks)),
+        ("backing_throttled", Counter(counts.throttled)),
+        ("backing_query_hits", Counter(counts.query_hits)),
+        ("backing_query_misses", Counter(counts.query_misses)),
+    ]
+}
+
 fn cpu() -> Figures {
     let Ok(usage) = getrusage(UsageWho::RUSAGE_SELF) else { return Vec::new() };
     let seconds =
@@ -199,7 +228,7 @@ pub(super) fn sections(shared: &Shared) -> Vec<Section> {
     let cluster = store.figures().into_iter().map(|(name, value)| (name, gauge(value)));
     // To a Redis client every node is a whole server.
     let cluster = [("cluster_enabled", text(0))].into_iter().chain(cluster).collect();
-    vec![
+    let mut sections = vec![
         Section::new("Server", server(shared)),
         Section::new("Clients", clients(shared)),
         Section::new("Memory", memory),
@@ -214,7 +243,9 @@ pub(super) fn sections(shared: &Shared) -> Vec<Section> {
         Section::new("Flash", flash),
         Section::new("Scrub", scrub(shared)),
         Section::new("Transactions", transactions),
-    ]
+    ];
+    sections.extend(shared.config.backing.as_ref().map(|link| Section::new("Backing", backing(link.status()))));
+    sections
 }
 
 fn command_statistics(shared: &Shared) -> Section {

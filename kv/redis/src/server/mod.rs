@@ -16,6 +16,7 @@
 //! | `tracking` | Invalidations for clients that cache |
 //! | `notices`, `background` | What the nodes of a cluster tell each other, and the work that no client asks for |
 //! | `maintenance`, `scrubber` | Growing the image, and looking for damage in it |
+//! | `rows`, `backing` | Keys that stand for rows of a backing database, and the commands on that |
 //! | `settings`, `config` | CONFIG |
 //! | `statistics`, `slow_log`, `monitors`, `info`, `metrics` | What an operator sees |
 //! | `control`, `queries`, `handshake`, `client_commands`, `introspection` | The commands on no keys |
@@ -24,6 +25,7 @@ mod accept;
 mod alone;
 mod answer;
 mod background;
+mod backing;
 mod batches;
 mod blocking;
 mod calls;
@@ -56,6 +58,7 @@ mod pause;
 mod plain;
 mod pubsub;
 mod queries;
+mod rows;
 mod script_batches;
 mod scripts;
 mod scrubber;

@@ -121,6 +121,8 @@ pub(super) struct Seen {
     pub(super) swap_count: u32,
     pub(super) at: Timestamp,
     pub(super) present: bool,
+    /// Of a row, whose time of writing is lost when it is evicted.
+    pub(super) tag: u64,
 }
 
 /// The watched keys.
@@ -152,7 +154,7 @@ impl Watch {
         let stored_keys: Vec<_> = watched.iter().map(|(stored_key, _)| stored_key.clone()).collect();
         let found = txn.read_many_stored(&stored_keys, Want::Presence).await?;
         for ((_, seen), found) in watched.into_iter().zip(found) {
-            if found.written > seen.at || found.value.is_some() != seen.present {
+            if found.written > seen.at || found.value.is_some() != seen.present || found.tag != seen.tag {
                 return Ok(false);
             }
         }

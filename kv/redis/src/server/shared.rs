@@ -7,11 +7,12 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use semel_ftl::{FtlKind, Ticket};
+use semel_backing::Backing;
+use semel_ftl::{FtlKind, Ticket, Timestamp};
 use semel_net::Stop;
 use semel_nvme_emu::image::DeviceKind;
 use semel_runtime::{Instant, Signal};
-use semel_store::{ImageSettings, Store};
+use semel_store::{Database, ImageSettings, Store};
 
 use super::channels::{Channels, Message};
 use super::client::Client;
@@ -48,6 +49,8 @@ pub struct Config {
     pub ftl: FtlKind,
     /// The image's device.
     pub device: DeviceKind,
+    /// The database behind the store, which must then be [its own](Backing::store).
+    pub backing: Option<Rc<Backing>>,
 }
 
 pub(super) struct Shared {
@@ -99,6 +102,14 @@ impl Shared {
             monitors: Monitors::default(),
             run_id: format!("{:032x}{:08x}", rand::random::<u128>(), rand::random::<u32>()),
         })
+    }
+
+    /// Whether a key stands for a row of the backing database.
+    #[inline]
+    pub(super) fn is_row(&self, database: Database, key: &Bytes) -> bool {
+        let Some(backing) = &self.config.backing else { return false };
+        let keyspace = self.store.databases(Timestamp::LATEST).keyspace(database);
+        keyspace.stored_key(key).is_ok_and(|key| backing.is_row(&key))
     }
 
     /// Puts new settings in force.

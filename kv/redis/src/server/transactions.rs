@@ -45,6 +45,7 @@ impl Session {
                 swap_count: databases.swap_count(database),
                 at: receipt.time,
                 present: found.value.is_some(),
+                tag: found.tag,
             };
             self.watch.keys.insert(name_of(key), seen);
         }
@@ -100,8 +101,9 @@ impl Session {
         {
             self.shared.courier().deliver(&self.client, tracker, Reply::Nil);
         }
-        let ticket = commit::finish(&self.shared, released).await;
-        Ok(Answer::new(Reply::Array(replies), ticket))
+        let ticket = released.ticket;
+        let outcome = commit::finish(&self.shared, released).await;
+        Ok(Answer::new(outcome.map(|()| Reply::Array(replies)), ticket))
     }
 
     pub(super) async fn begin(&mut self, args: Args<'_>) -> Result<Answer> {
@@ -135,7 +137,9 @@ impl Session {
         effects.prepare(&mut open.txn);
         let receipt = open.txn.commit_and_fix_time().await?;
         drop(open);
-        let ticket = commit::finish(&self.shared, effects.release(&self.shared, receipt)).await;
-        Ok(Answer::new(Reply::bulk(receipt.time), ticket))
+        let released = effects.release(&self.shared, receipt);
+        let ticket = released.ticket;
+        let outcome = commit::finish(&self.shared, released).await;
+        Ok(Answer::new(outcome.map(|()| Reply::bulk(receipt.time)), ticket))
     }
 }

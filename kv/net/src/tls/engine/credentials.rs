@@ -139,8 +139,13 @@ impl Credentials {
     }
 }
 
-/// For an HTTP client, which sets up rustls itself.
+/// For a client of HTTP or of PostgreSQL, which drives rustls itself.
 impl Credentials {
+    /// The whole of a client's settings.
+    pub fn client_config(&self) -> ClientConfig {
+        ClientConfig::clone(&self.client)
+    }
+
     /// The cryptography to use.
     pub fn provider(&self) -> Arc<CryptoProvider> {
         self.trust.provider.clone()

@@ -1,0 +1,151 @@
+//! Commands on keys that stand for rows of a backing database.
+//!
+//! A row is deleted only by DEL or UNLINK. A write that the schema forbids fails by itself, as a wrong command does.
+
+use bytes::Bytes;
+use semel_backing::{Backing, Row};
+use semel_store::{Database, Error, Item, Result, Transaction, Value, Want};
+
+use crate::commands::{self, Args, Command, Encodings, Handler, wrong_arity};
+use crate::resp::Reply;
+
+/// A command with what it takes to run it.
+#[derive(Clone, Copy)]
+pub(super) struct Call<'a> {
+    pub(super) command: &'a Command,
+    pub(super) handler: Handler,
+    pub(super) args: Args<'a>,
+    pub(super) encodings: &'a Encodings,
+}
+
+impl Call<'_> {
+    async fn run(self, txn: &mut Transaction) -> Result<Reply> {
+        (self.handler)(txn, self.args, self.encodings).await
+    }
+}
+
+fn fields_of(item: Item) -> Result<semel_store::value::Fields> {
+    match item.value {
+        Value::Hash(fields) => Ok(fields),
+        _ => Err(Error::WrongType),
+    }
+}
+
+/// Whether a read failed for want of the database, so that a write may go on without it.
+fn allows_blind_write(backing: &Backing, error: &Error) -> bool {
+    matches!(error, Error::Unavailable(_)) && backing.is_away()
+}
+
+async fn read(txn: &mut Transaction, key: &Bytes, row: &Row) -> Result<Option<Item>> {
+    row.check_not_blind(txn)?;
+    txn.get(key).await
+}
+
+/// HSET or HMSET on a row that cannot be read. Every field counts as new.
+fn set_blindly(txn: &mut Transaction, row: &Row, Call { command, args, .. }: Call<'_>) -> Result<Reply> {
+    if !args.len().is_multiple_of(2) {
+        return Err(wrong_arity(command.name));
+    }
+    let fields: Vec<_> = args[2..].chunks(2).map(|pair| (pair[0].clone(), pair[1].clone())).collect();
+    let count = fields.len();
+    row.write_blindly(txn, fields)?;
+    Ok(if command.name == "hmset" { Reply::OK } else { count.into() })
+}
+
+/// Runs a command on the row as a hash, and then holds the outcome against the table.
+async fn change(backing: &Backing, txn: &mut Transaction, row: &Row, call: Call<'_>) -> Result<Reply> {
+    let key = &call.args[1];
+    let name = call.command.name;
+    let old = match read(txn, key, row).await {
+        Err(error) if matches!(name, "hset" | "hmset") && allows_blind_write(backing, &error) => {
+            return set_blindly(txn, row, call);
+        }
+        outcome => outcome?,
+    };
+    let old_expires = old.as_ref().and_then(|item| item.expires);
+    let old = old.map(fields_of).transpose()?;
+    if old.is_none() && !matches!(name, "hset" | "hmset" | "hsetnx" | "hincrby" | "hincrbyfloat") {
+        return call.run(txn).await;
+    }
+    // An increment starts from the column's default. A field that is set counts as new all the same.
+    if old.is_none() && name.starts_with("hincrby") {
+        txn.put(key, &Value::Hash(row.defaults()), None)?;
+    }
+    let reply = call.run(txn).await?;
+    let (written, expires) = match (txn.get(key).await?, &old) {
+        (Some(item), _) => {
+            let expires = item.expires;
+            (fields_of(item)?, expires)
+        }
+        // An expiry time in the past has the row read again. Until the commit it must stay visible.
+        (None, Some(old)) if name != "hdel" => (old.clone(), Some(txn.time().next())),
+        (None, _) => (Vec::new(), old_expires),
+    };
+    if old.as_ref() == Some(&written) && expires.is_none() {
+        return Ok(reply);
+    }
+    let stored = backing.write_row(txn, key, row, old.as_ref(), written, expires).await?;
+    // The column may have rounded the sum.
+    let sum = stored.into_iter().find(|(field, _)| name == "hincrbyfloat" && *field == call.args[2]);
+    Ok(sum.map_or(reply, |(_, value)| value.into()))
+}
+
+/// DEL or UNLINK. A row that cannot be read counts as deleted.
+async fn delete(backing: &Backing, txn: &mut Transaction, keys: Args<'_>) -> Result<Reply> {
+    let mut count = 0usize;
+    for key in keys {
+        let row = backing.row(&txn.stored_key(key)?).await?;
+        let is_there = match txn.read(key, Want::Presence).await {
+            Err(error) if row.is_some() && allows_blind_write(backing, &error) => true,
+            outcome => outcome?.value.is_some(),
+        };
+        if is_there {
+            txn.delete(key)?;
+            count += 1;
+        }
+    }
+    Ok(count.into())
+}
+
+/// Whether a command needs [`run`].
+pub(super) fn is_concerned(backing: &Backing, txn: &Transaction, command: &Command, args: Args<'_>) -> bool {
+    let is_row = |key: &&Bytes| txn.stored_key(key).is_ok_and(|key| backing.is_row(&key));
+    matches!(command.name, "swapdb" | "flushall" | "flushdb") || command.keys_in(args).iter().any(is_row)
+}
+
+/// What FLUSHALL, or FLUSHDB in `database`, does to the rows.
+pub(super) async fn flush(backing: &Backing, command: &[u8], database: Database) -> Result<()> {
+    let has_rows = commands::is(command, "flushall") || database == Database::default();
+    if has_rows { backing.flush().await } else { Ok(()) }
+}
+
+pub(super) async fn run(backing: &Backing, txn: &mut Transaction, call: Call<'_>) -> Result<Reply> {
+    let Call { command, args, .. } = call;
+    let mut rows = Vec::new();
+    for key in command.keys_in(args) {
+        rows.extend(backing.row(&txn.stored_key(key)?).await?);
+    }
+    let is_expiry = matches!(command.name, "expire" | "pexpire" | "expireat" | "pexpireat" | "persist");
+    if let Some(row) = rows.first().filter(|_| command.writes() && (is_expiry || command.traits.ends_with("@hash"))) {
+        return change(backing, txn, row, call).await;
+    }
+    for row in &rows {
+        row.check_not_blind(txn)?;
+    }
+    let has_rows = |number: &Bytes| commands::database(number).is_ok_and(|database| database == Database::default());
+    match command.name {
+        "del" | "unlink" => delete(backing, txn, &args[1..]).await,
+        "swapdb" if args[1..].iter().any(has_rows) => {
+            Err(Error::invalid("database 0 stands in front of a backing database, and cannot be swapped"))
+        }
+        "flushall" | "flushdb" => {
+            let reply = call.run(txn).await?;
+            flush(backing, &args[0], txn.database()).await.map(|()| reply)
+        }
+        "copy" if !backing.is_row(&txn.stored_key(&args[2])?) => call.run(txn).await,
+        _ => match rows.first().filter(|_| command.writes()) {
+            Some(row) => Err(row.only_hashes()),
+            None => call.run(txn).await,
+        },
+    }
+}
