@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::misuse::Misuse;
-use crate::{bench, cluster, dump, format, grow, inspect, mount, output, serve, signals, torture};
+use crate::{backing, bench, cluster, dump, format, grow, inspect, mount, output, serve, signals, torture};
 
 /// A multi-version flash translation layer, with a transactional key-value store on top.
 #[derive(Parser)]
@@ -29,6 +29,7 @@ enum Command {
     Dump(dump::DumpArgs),
     Load(dump::LoadArgs),
     Cluster(Box<cluster::Args>),
+    Backing(Box<backing::Args>),
     Torture(torture::Args),
     Bench(Box<bench::Args>),
     /// Print a completion script for a shell
@@ -84,6 +85,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Dump(args) => dump::dump(&args),
         Command::Load(args) => dump::load(&args),
         Command::Cluster(args) => cluster::run(&args),
+        Command::Backing(args) => backing::run(&args),
         Command::Torture(args) => torture::run(&args),
         Command::Bench(args) => bench::run(&args),
         Command::Completions { shell } => {

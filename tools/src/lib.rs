@@ -6,6 +6,7 @@
 //! | `cli`, `flags`, `tls`, `misuse` | The list of commands, the flags that they share, and wrong calls |
 //! | `format`, `grow`, `inspect`, `serve` | Making, enlarging, looking at and serving an image |
 //! | `mount`, `dump`, `cluster` | FUSE, backups, and running a cluster |
+//! | `backing` | The PostgreSQL database behind a server |
 //! | `torture` | Power cuts and flash faults against a model |
 //! | `bench` | The flags of the lab's experiments, and those against real processes |
 //! | `output`, `signals` | Tables, JSON and progress; clean stops |
@@ -16,6 +17,7 @@
 //! }
 //! ```
 
+mod backing;
 mod bench;
 mod cli;
 

@@ -122,7 +122,9 @@ impl<'a> Applier<'a> {
         let made_ns = queued.record.stamp.0;
         let rejection = Rejection { id, place: queued.place, made_ns, reason: reason.clone(), changes };
         self.advance(to, Work::Reject(rejection)).await?;
-        tracing::warn!("a transaction was rejected, and is kept as number {id} of `semel backing rejected`: {reason}");
+        tracing::warn!(
+            "a transaction was rejected, and is kept as number {id} of `semel backing rejected`: {reason}"
+        );
         Ok(())
     }
 
@@ -137,7 +139,9 @@ impl<'a> Applier<'a> {
             let records = &batch[part.clone()];
             let source_of = |queued: &Queued| taints::source(&self.standing.taints, &queued.record.changes);
             let refusal = match records.iter().find_map(source_of) {
-                Some(source) => format!("it changes a value that came from the rejected transaction {source}"),
+                Some(source) => {
+                    format!("it changes a value that came from the rejected transaction {source}")
+                }
                 None => match self.apply(records).await {
                     Ok(()) => continue,
                     Err(DatabaseError::Refused(why)) => why,
@@ -189,7 +193,11 @@ impl<'a> Applier<'a> {
         let Some(batch) = backing.journal.read(&self.standing.position, &end, BATCH).await? else {
             // Another applier has trimmed it, or else the database has gone back.
             let has_moved = backing.call(backing.database.standing(self.store_id)).await? != self.standing;
-            return Err(if has_moved { DatabaseError::Overtaken.into() } else { Failure::Mismatch(RESTORED) });
+            return Err(if has_moved {
+                DatabaseError::Overtaken.into()
+            } else {
+                Failure::Mismatch(RESTORED)
+            });
         };
         backing.inner.durable(ticket).await?;
         if !batch.is_empty() {
@@ -240,7 +248,9 @@ async fn report(backing: &Backing, trouble: Option<Trouble>) {
         Some(Trouble::Stalled(why)) => tracing::warn!("writes stay buffered, because {why}"),
         None => tracing::info!("writes reach the database again"),
     }
-    if let Err(error) = backing.journal.update_progress(|progress| progress.trouble.clone_from(&trouble)).await {
+    if let Err(error) =
+        backing.journal.update_progress(|progress| progress.trouble.clone_from(&trouble)).await
+    {
         tracing::debug!("the applier's state could not be stored: {error}");
     }
     backing.tell_news();

@@ -1,6 +1,7 @@
 //! The state that reads, commits and the background tasks share.
 
 use std::cell::{Cell, OnceCell, RefCell};
+use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -11,9 +12,10 @@ use semel_ftl::Timestamp;
 use semel_runtime::{Handle, Instant, Signal, Task};
 use semel_store::keys::{Keyspace, user_key};
 use semel_store::{Error, Found, Result, Store};
+use tokio::sync::oneshot;
 
 use crate::config::Config;
-use crate::database::{Call, Database, DatabaseError};
+use crate::database::{Call, Database, DatabaseError, Fetched};
 use crate::journal::{Journal, Trouble};
 use crate::mapping::{Mapping, Row};
 use crate::query_cache::QueryCache;
@@ -41,6 +43,19 @@ pub(crate) struct Hand {
     pub(crate) cursor: u64,
     /// When a whole lap last found nothing to evict, and how many records had been applied by then.
     pub(crate) barren: Option<(Instant, u64)>,
+}
+
+/// A row that a fill waits for.
+pub(crate) struct Miss {
+    pub(crate) row: Row,
+    pub(crate) answer: oneshot::Sender<Result<Fetched>>,
+}
+
+/// The misses of one table, and how many tasks are fetching for it.
+#[derive(Default)]
+pub(crate) struct MissQueue {
+    pub(crate) waiting: VecDeque<Miss>,
+    pub(crate) fetchers: usize,
 }
 
 type Listener = Box<dyn Fn(&'static str, Bytes)>;
@@ -73,6 +88,8 @@ pub struct Backing {
     pub(crate) awaited: RefCell<HashMap<Timestamp, Awaited>>,
     /// The fills under way, by their entries' keys.
     pub(crate) fills: RefCell<HashMap<Bytes, Shared<Task<Result<Found>>>>>,
+    /// By their tables.
+    pub(crate) misses: RefCell<HashMap<String, MissQueue>>,
     pub(crate) recency: Recency,
     pub(crate) hand: tokio::sync::Mutex<Hand>,
     pub(crate) query_cache: RefCell<QueryCache>,
@@ -103,6 +120,7 @@ impl Backing {
             has_news: Cell::new(false),
             awaited: RefCell::default(),
             fills: RefCell::default(),
+            misses: RefCell::default(),
             recency: Recency::default(),
             hand: tokio::sync::Mutex::default(),
             query_cache: RefCell::default(),
@@ -130,7 +148,9 @@ impl Backing {
 
     /// The row that a stored key stands for, if it matches a pattern. It is an error if no row can have that key.
     pub async fn row(&self, stored_key: &Bytes) -> Result<Option<Row>> {
-        let Some(key) = user_key(stored_key.clone()).filter(|_| self.is_row(stored_key)) else { return Ok(None) };
+        let Some(key) = user_key(stored_key.clone()).filter(|_| self.is_row(stored_key)) else {
+            return Ok(None);
+        };
         self.mapping().await?.row_of_key(&key)
     }
 
@@ -146,11 +166,18 @@ impl Backing {
     /// Waits for a call, and notes whether the database was there.
     pub(crate) async fn call<T>(&self, call: Call<T>) -> Result<T, DatabaseError> {
         let outcome = call.await;
-        let away = outcome.as_ref().err().filter(|error| matches!(error, DatabaseError::Away(_) | DatabaseError::Denied(_)));
+        let away = outcome
+            .as_ref()
+            .err()
+            .filter(|error| matches!(error, DatabaseError::Away(_) | DatabaseError::Denied(_)));
         let was_away = self.away.replace(away.cloned()).is_some();
         match away {
-            Some(error) if !was_away => tracing::warn!("{error}; every policy buffers its writes until it is back"),
-            None if was_away => tracing::info!("the database is back; {} transactions wait", self.journal.backlog().records),
+            Some(error) if !was_away => {
+                tracing::warn!("{error}; every policy buffers its writes until it is back")
+            }
+            None if was_away => {
+                tracing::info!("the database is back; {} transactions wait", self.journal.backlog().records)
+            }
             _ => return outcome,
         }
         self.changed.notify();

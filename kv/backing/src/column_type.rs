@@ -8,19 +8,31 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "each is named for its SQL type")]
 pub enum ColumnType {
-    Integer { bits: u8 },
+    Integer {
+        bits: u8,
+    },
     Boolean,
     /// `text` or `varchar`, of at most so many characters.
-    Text { limit: Option<usize> },
+    Text {
+        limit: Option<usize>,
+    },
     /// `char`, which is padded with spaces.
-    Char { width: usize },
-    Numeric { digits: Option<Digits> },
+    Char {
+        width: usize,
+    },
+    Numeric {
+        digits: Option<Digits>,
+    },
     Float,
     Uuid,
-    Enum { labels: Vec<String> },
+    Enum {
+        labels: Vec<String>,
+    },
     Date,
     /// Without a limit on its precision.
-    Timestamp { has_zone: bool },
+    Timestamp {
+        has_zone: bool,
+    },
     Json,
     Other,
 }
@@ -138,7 +150,8 @@ fn is_normal_date(text: &str) -> bool {
 
 fn is_normal_time(text: &str) -> bool {
     let (clock, fraction) = text.split_once('.').unwrap_or((text, "1"));
-    let is_normal_fraction = (1..=6).contains(&fraction.len()) && is_digits(fraction) && !fraction.ends_with('0');
+    let is_normal_fraction =
+        (1..=6).contains(&fraction.len()) && is_digits(fraction) && !fraction.ends_with('0');
     is_normal_fraction && matches!(three_numbers(clock, ':', [2, 2, 2]), Some([0..24, 0..60, 0..60]))
 }
 

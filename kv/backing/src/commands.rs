@@ -50,7 +50,10 @@ impl Backing {
             match self.call(self.database.normalize(column, text)).await {
                 Ok(normal) => *value = normal.into(),
                 Err(DatabaseError::Refused(why)) => {
-                    return Err(Error::invalid(format!("the column {} of {}: {why}", column.name, table.name)));
+                    return Err(Error::invalid(format!(
+                        "the column {} of {}: {why}",
+                        column.name, table.name
+                    )));
                 }
                 Err(_) => {}
             }

@@ -58,7 +58,9 @@ fn update(row: &Row, old: &Fields, fields: &Fields) -> Result<Outcome> {
 
 fn outcome(row: &Row, old: &Entry, written: Written) -> Result<Outcome> {
     match (written, old.state) {
-        (_, State::Doubtful) => Err(Error::Unavailable("the row must be read again after a rejected write".into())),
+        (_, State::Doubtful) => {
+            Err(Error::Unavailable("the row must be read again after a rejected write".into()))
+        }
         (Written::Deleted, state) => {
             let action = (state != State::Absent).then_some(Action::Delete);
             Ok(Outcome { action, state: State::Absent, shaped: Shaped::default() })
@@ -129,16 +131,25 @@ impl Backing {
         }
         let found = read_current(&*self.inner, &row.entry_key).await?;
         if found.value.is_none() && !row.is_surely_normal {
-            return Err(Error::Unavailable("only the database can tell whether that key is spelled right".into()));
+            return Err(Error::Unavailable(
+                "only the database can tell whether that key is spelled right".into(),
+            ));
         }
         reads.push(unchanged(&row.entry_key, &found));
         Ok(found)
     }
 
-    fn row_write(&self, row: Row, old: Entry, written: Written, expires: Option<Timestamp>) -> Result<RowWrite> {
+    fn row_write(
+        &self,
+        row: Row,
+        old: Entry,
+        written: Written,
+        expires: Option<Timestamp>,
+    ) -> Result<RowWrite> {
         let Outcome { action, state, shaped } = outcome(&row, &old, written)?;
         check_privilege(&row, action)?;
-        let is_uncertain = !shaped.unsure.is_empty() || shaped.lacks_computed || row.table.schema.alters_writes;
+        let is_uncertain =
+            !shaped.unsure.is_empty() || shaped.lacks_computed || row.table.schema.alters_writes;
         let inherits_doubt = old.needs_read_back && !old.is_clean(&self.journal.progress().tail);
         let needs_read_back = inherits_doubt || (is_uncertain && action.is_some());
         let stale_at = match row.table.config.policy {
@@ -162,7 +173,8 @@ impl Backing {
 
     /// Takes the writes of rows out of a proposal whose reads are of entries.
     async fn take_row_writes(&self, proposal: &mut Proposal) -> Result<Vec<RowWrite>> {
-        let seen: HashMap<_, _> = proposal.reads.iter().map(|read| (read.key.clone(), read.fresh_until)).collect();
+        let seen: HashMap<_, _> =
+            proposal.reads.iter().map(|read| (read.key.clone(), read.fresh_until)).collect();
         let mut written_rows = HashSet::new();
         let mut row_writes = Vec::new();
         for write in std::mem::take(&mut proposal.writes) {
@@ -199,7 +211,9 @@ impl Backing {
         self.check_not_halted()?;
         self.await_room_in_backlog().await?;
         let mut record = Record { stamp: Timestamp::ZERO, changes };
-        let receipt = self.with_room(async || self.append(&proposal, &mut changed, &mut record, has_turn).await).await?;
+        let receipt = self
+            .with_room(async || self.append(&proposal, &mut changed, &mut record, has_turn).await)
+            .await?;
         for (row, _) in changed.iter().filter(|(_, entry)| entry.state == State::Partial) {
             self.counts.borrow_mut().blind_writes += 1;
             self.announce("hset", row);

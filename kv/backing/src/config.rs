@@ -62,7 +62,11 @@ pub struct Login {
 
 impl Login {
     /// With the first line of `password_file` for a password.
-    pub fn new(url: &str, password_file: Option<&Path>, ca_file: Option<PathBuf>) -> Result<Self, SetupError> {
+    pub fn new(
+        url: &str,
+        password_file: Option<&Path>,
+        ca_file: Option<PathBuf>,
+    ) -> Result<Self, SetupError> {
         Ok(Self { url: url.trim().into(), password: password_file.map(read_password).transpose()?, ca_file })
     }
 }
@@ -162,9 +166,13 @@ impl Config {
     pub fn read(path: &Path) -> Result<Self, SetupError> {
         let wrong = |why: String| SetupError::Config { path: path.into(), why };
         let text = read_settings(path).map_err(|error| wrong(error.to_string()))?;
-        let hint =
-            if text.contains('\u{a0}') { "; the file has a no-break space, which is not a space" } else { "" };
-        let file: File = parse_toml(&text).map_err(|message| wrong(without_connection_string(message) + hint))?;
+        let hint = if text.contains('\u{a0}') {
+            "; the file has a no-break space, which is not a space"
+        } else {
+            ""
+        };
+        let file: File =
+            parse_toml(&text).map_err(|message| wrong(without_connection_string(message) + hint))?;
         file.check().map_err(wrong)?;
         let max_backlog_bytes = file.max_backlog_bytes().map_err(wrong)?;
 

@@ -28,8 +28,14 @@ pub enum SetupError {
     Database(#[from] DatabaseError),
     #[error(transparent)]
     Store(#[from] semel_store::Error),
-    #[error("this image has writes that are not in its backing database yet; serve it with --backing until `semel backing drain` succeeds")]
+    #[error(
+        "this image has writes that are not in its backing database yet; serve it with --backing until `semel backing drain` succeeds"
+    )]
     Undrained,
+    #[error(
+        "--backing does not work in a cluster made with --replication hermes, --reads any or --ownership"
+    )]
+    OtherProtocols,
 }
 
 impl From<SetupError> for semel_store::Error {

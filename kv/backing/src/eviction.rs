@@ -70,7 +70,8 @@ impl Backing {
             let step = ftl.scan(hand.cursor, STEP, self.inner.now()).await?;
             hand.cursor = step.cursor;
             laps_left -= u32::from(step.cursor == 0);
-            let mut keys: Vec<_> = step.keys.into_iter().filter(|listed| listed.present).map(|listed| listed.key).collect();
+            let mut keys: Vec<_> =
+                step.keys.into_iter().filter(|listed| listed.present).map(|listed| listed.key).collect();
             keys.retain(|key| row_of_entry_key(key).is_some() && self.inner.looks_after(key));
             keys.retain(|key| !self.recency.mark(key, false));
             let mut evicted = 0;

@@ -5,14 +5,15 @@
 
 use std::rc::Rc;
 
+use bytes::Bytes;
 use futures_util::FutureExt;
+use futures_util::future::join_all;
 use semel_ftl::Timestamp;
 use semel_store::value::Fields;
 use semel_store::{Error, Found, Result, Transaction, Want};
 use semel_txn::Proposal;
 
 use crate::backing::Backing;
-use crate::database::Fetched;
 use crate::entry::{Entry, State};
 use crate::mapping::Row;
 use crate::shape::{self, Basis};
@@ -22,6 +23,7 @@ use crate::stored::{commit_own, read_current, unchanged};
 const MAX_LATER_VERSIONS: usize = 256;
 /// How often a read of the latest row starts again because writes have overtaken its fill.
 const MAX_ATTEMPTS: usize = 8;
+const PREFETCH_WINDOW: usize = 256;
 
 /// The row as the database has it, with the blind writes that may not have reached that.
 fn merge(row: &Row, loaded: Option<Fields>, blind: Fields) -> Result<Fields> {
@@ -34,7 +36,8 @@ fn merge(row: &Row, loaded: Option<Fields>, blind: Fields) -> Result<Fields> {
 impl Backing {
     /// Whether a whole entry is due to be read again. A dirty one never is.
     pub(crate) fn is_stale(&self, entry: &Entry, at: Timestamp) -> bool {
-        let is_due = entry.stale_at.is_some_and(|stale_at| stale_at <= at) || entry.loaded_at < self.flushed_at.get();
+        let is_due =
+            entry.stale_at.is_some_and(|stale_at| stale_at <= at) || entry.loaded_at < self.flushed_at.get();
         is_due && entry.is_clean(&self.journal.progress().tail)
     }
 
@@ -54,6 +57,29 @@ impl Backing {
             }
         }
         Err(Error::Unavailable("the row keeps changing while it is being loaded".into()))
+    }
+
+    /// Fills the rows among some stored keys side by side, ahead of a transaction. One that waited for each in turn would
+    /// be slow, and its snapshot would grow old. A node of a cluster would pay a message for every key, so it does nothing.
+    pub async fn prefetch(self: &Rc<Self>, keys: &[Bytes]) {
+        if !self.inner.is_sole_writer() || self.is_away() {
+            return;
+        }
+        let mut missing = Vec::new();
+        for key in keys {
+            if let Ok(Some(row)) = self.row(key).await
+                && let Ok(found) = self.inner.read(&row.entry_key, self.inner.now(), Want::Presence).await
+                && found.value.is_none()
+            {
+                missing.push(row);
+            }
+        }
+        for rows in missing.chunks(PREFETCH_WINDOW) {
+            // The transaction's own read will report a fill that fails.
+            if join_all(rows.iter().map(|row| self.fill_once(row))).await.iter().any(Result::is_err) {
+                return;
+            }
+        }
     }
 
     /// The versions of a row that the cache has had.
@@ -115,7 +141,7 @@ impl Backing {
         fill.await
     }
 
-    async fn fill(&self, row: &Row) -> Result<Found> {
+    async fn fill(self: &Rc<Self>, row: &Row) -> Result<Found> {
         loop {
             // The entry's versions from here on must stay, or a write and an eviction could pass unseen.
             let mut hold = Transaction::new(self.inner.clone());
@@ -138,28 +164,16 @@ impl Backing {
         }
     }
 
-    /// The rows with these keys in one table, from a database that has all that the journal has lost.
-    pub(crate) async fn fetch(&self, rows: &[Row]) -> Result<Vec<Fetched>> {
-        let Some(first) = rows.first() else { return Ok(Vec::new()) };
-        let store_id = &self.mapping().await?.store_id;
-        let trimmed = self.journal.progress().tail.count();
-        let keys = rows.iter().map(|row| row.id.key.clone()).collect();
-        let fetched = self.call(self.database.fetch(store_id, &first.table.schema, keys)).await?;
-        if fetched.iter().any(|fetched| fetched.applied < trimmed) {
-            return Err(Error::Unavailable("the database lacks writes that it had taken".into()));
-        }
-        Ok(fetched)
-    }
-
     /// The entry that should follow `old`, which was read as `found`.
-    async fn load_entry(&self, row: &Row, found: &Found, old: Entry) -> Result<Entry> {
+    async fn load_entry(self: &Rc<Self>, row: &Row, found: &Found, old: Entry) -> Result<Entry> {
         let has_blind_writes = old.state == State::Partial && !old.is_clean(&self.journal.progress().tail);
-        let fetched = self.fetch(std::slice::from_ref(row)).await?.pop().ok_or(Error::Corrupt)?;
+        let fetched = self.fetch_with_others(row).await?;
         if fetched.key != row.id.key {
             return Err(row.table.misspelled(&fetched.key));
         }
         self.counts.borrow_mut().fills += 1;
-        let mut new = Entry { filled_over: Some(found.written), loaded_at: found.fresh_until, ..Entry::default() };
+        let mut new =
+            Entry { filled_over: Some(found.written), loaded_at: found.fresh_until, ..Entry::default() };
         if has_blind_writes {
             new.set_row(Some(merge(row, fetched.fields, old.fields()?)?));
             new.last_write = old.last_write;

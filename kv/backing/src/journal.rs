@@ -107,7 +107,11 @@ pub(crate) struct Lane<'a> {
 impl Drop for Lane<'_> {
     fn drop(&mut self) {
         let mut free = self.journal.free.borrow_mut();
-        if self.is_contended { free.push_back(self.number) } else { free.push_front(self.number) }
+        if self.is_contended {
+            free.push_back(self.number)
+        } else {
+            free.push_front(self.number)
+        }
         self.journal.freed.notify();
     }
 }
@@ -252,7 +256,10 @@ impl Journal {
     pub(crate) fn backlog(&self) -> Backlog {
         let tail = &self.progress.borrow().tail;
         let end = self.end.borrow();
-        Backlog { records: end.count().saturating_sub(tail.count()), bytes: end.bytes.saturating_sub(tail.bytes) }
+        Backlog {
+            records: end.count().saturating_sub(tail.count()),
+            bytes: end.bytes.saturating_sub(tail.bytes),
+        }
     }
 
     fn learn_progress(&self, progress: Progress) {
@@ -297,7 +304,9 @@ impl Journal {
 
     /// Looks up the stamp of the oldest record that waits.
     pub(crate) async fn find_oldest(&self) -> Result<()> {
-        let next_places = (0..).zip(self.progress().tail.lanes.clone()).map(|(lane, done)| Place { lane, number: done + 1 });
+        let next_places = (0..)
+            .zip(self.progress().tail.lanes.clone())
+            .map(|(lane, done)| Place { lane, number: done + 1 });
         let waiting: Vec<_> = next_places.filter(|&place| self.end.borrow().covers(place)).collect();
         let records = try_join_all(waiting.into_iter().map(|place| self.read_record(place))).await?;
         if let Some(oldest) = records.into_iter().flatten().map(|queued| queued.record.stamp).min() {
@@ -307,7 +316,12 @@ impl Journal {
     }
 
     /// The first records from `start` to `end`, in the order of their stamps. `None` if one of those has been trimmed.
-    pub(crate) async fn read(&self, start: &Position, end: &Position, limit: BatchLimit) -> Result<Option<Vec<Queued>>> {
+    pub(crate) async fn read(
+        &self,
+        start: &Position,
+        end: &Position,
+        limit: BatchLimit,
+    ) -> Result<Option<Vec<Queued>>> {
         let mut lanes: Vec<_> = (0..)
             .zip(start.lanes.iter().zip(&end.lanes))
             .filter(|(_, (done, last))| done < last)
@@ -318,7 +332,10 @@ impl Journal {
         let mut bytes = 0;
         while changes < limit.changes && bytes < limit.bytes {
             if lanes.iter().any(Cursor::needs_reading) {
-                let reads = lanes.iter_mut().filter(|cursor| cursor.needs_reading()).map(|cursor| cursor.read_on(self));
+                let reads = lanes
+                    .iter_mut()
+                    .filter(|cursor| cursor.needs_reading())
+                    .map(|cursor| cursor.read_on(self));
                 if try_join_all(reads).await?.contains(&false) {
                     return Ok(None);
                 }
@@ -380,7 +397,8 @@ impl Cursor {
     /// False if a record is missing.
     async fn read_on(&mut self, journal: &Journal) -> Result<bool> {
         let numbers = self.read + 1..=self.last.min(self.read + self.window);
-        let records = try_join_all(numbers.map(|number| journal.read_record(Place { lane: self.lane, number })));
+        let records =
+            try_join_all(numbers.map(|number| journal.read_record(Place { lane: self.lane, number })));
         let Some(records) = records.await?.into_iter().collect::<Option<Vec<_>>>() else { return Ok(false) };
         let largest = records.iter().map(|queued| queued.bytes).max().unwrap_or(1);
         self.window = (Self::WINDOW_BYTES / largest).clamp(1, READ_WINDOW.min(4 * self.window));
@@ -394,7 +412,8 @@ impl Cursor {
 pub(crate) async fn has_records(store: &dyn Store) -> Result<bool> {
     let Some(ftl) = store.own_ftl() else { return Ok(false) };
     for lane in 0..LANES as u8 {
-        let head = Head::of(&Found::new(ftl.lookup(&head_key(lane), Timestamp::LATEST).await?, Timestamp::ZERO))?;
+        let head =
+            Head::of(&Found::new(ftl.lookup(&head_key(lane), Timestamp::LATEST).await?, Timestamp::ZERO))?;
         let last = record_key(Place { lane, number: head.count });
         if head.count > 0 && ftl.probe(&last, Timestamp::LATEST).await?.value.is_some() {
             return Ok(true);

@@ -12,7 +12,7 @@
 //! | `stored`, `entry`, `record`, `manifest` | What is stored: cached rows, the journal's records, the store's id |
 //! | `backing`, `start` | The state that all the rest shares, and setting it up |
 //! | `store` | The [`Store`](semel_store::Store) whose keys stand for rows |
-//! | `fill` | Reads, and filling a miss |
+//! | `fill`, `misses` | Reads, and filling a miss |
 //! | `commit`, `journal`, `commands` | Writes, their records, and what a server checks for each command |
 //! | `applier`, `taints`, `settle` | Taking the journal to the database, and bringing the cache into line with that |
 //! | `waits`, `upkeep` | Waiting for the applier; watching the database and the other nodes |
@@ -50,6 +50,7 @@ mod fill;
 mod journal;
 mod manifest;
 mod mapping;
+mod misses;
 mod pattern;
 mod queries;
 mod query_cache;
@@ -73,7 +74,8 @@ pub use bound::{Bound, Comparison};
 pub use column_type::{ColumnType, Digits};
 pub use config::{Config, Login, Policy, TableConfig};
 pub use database::{
-    Call, Database, DatabaseError, Fetched, QueryRows, Rejection, Rejections, Standing, Step, StoreId, Taint, Work,
+    Call, Database, DatabaseError, Fetched, QueryRows, Rejection, Rejections, Standing, Step, StoreId, Taint,
+    Work,
 };
 pub use error::SetupError;
 pub use mapping::{Row, check};

@@ -19,7 +19,8 @@ fn check_key_columns(config: &TableConfig, table: &Table) -> Result<(), SetupErr
     if table.key.is_empty() {
         return Err(SetupError::NoPrimaryKey { table: name });
     }
-    let is_missing = |wanted: &&str| table.key.iter().chain(&table.fields).all(|column| column.name != *wanted);
+    let is_missing =
+        |wanted: &&str| table.key.iter().chain(&table.fields).all(|column| column.name != *wanted);
     if let Some(column) = config.key.columns().find(is_missing) {
         return Err(SetupError::NoColumn { table: name, column: column.into() });
     }
@@ -69,7 +70,11 @@ impl MappedTable {
     }
 
     pub(crate) fn misspelled(&self, normal: &[String]) -> Error {
-        Error::invalid(format!("the key of that row of {} is spelled {}", self.schema.name, self.key_of(normal)))
+        Error::invalid(format!(
+            "the key of that row of {} is spelled {}",
+            self.schema.name,
+            self.key_of(normal)
+        ))
     }
 
     /// The row of a key whose pattern has given `parts`.
@@ -88,7 +93,9 @@ impl MappedTable {
                 Verdict::IsNot(wanted) => {
                     let table = &self.schema.name;
                     let column = &column.name;
-                    return Err(Error::invalid(format!("that key is a row of {table}, so its {column} must be {wanted}")));
+                    return Err(Error::invalid(format!(
+                        "that key is a row of {table}, so its {column} must be {wanted}"
+                    )));
                 }
             };
             is_misspelled |= value.as_bytes() != part;
@@ -124,7 +131,9 @@ impl Row {
     /// The error for a write that is not one of a hash.
     pub fn only_hashes(&self) -> Error {
         let table = &self.id.table;
-        Error::invalid(format!("that key is a row of {table}, which only DEL and the commands on hashes can write"))
+        Error::invalid(format!(
+            "that key is a row of {table}, which only DEL and the commands on hashes can write"
+        ))
     }
 
     /// The user's key.

@@ -53,6 +53,13 @@ impl TryFrom<String> for Pattern {
     }
 }
 
+impl std::fmt::Display for Pattern {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.prefix)?;
+        self.slots.iter().try_for_each(|Slot { column, then }| write!(f, "{{{column}}}{then}"))
+    }
+}
+
 fn find(text: &[u8], part: &[u8]) -> Option<usize> {
     text.windows(part.len()).position(|window| window == part)
 }

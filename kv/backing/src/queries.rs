@@ -11,20 +11,24 @@ use crate::journal::TableHash;
 use crate::query_cache::{Basis, Question};
 
 fn text(argument: &Bytes) -> Result<String> {
-    let text = str::from_utf8(argument).map_err(|_| Error::invalid("a query's name and arguments must be UTF-8"))?;
+    let text =
+        str::from_utf8(argument).map_err(|_| Error::invalid("a query's name and arguments must be UTF-8"))?;
     Ok(text.into())
 }
 
 impl Backing {
     /// The rows of the query `name`, from its cache unless one of its tables has been written since.
     pub async fn query(&self, name: &Bytes, arguments: &[Bytes]) -> Result<Rc<QueryRows>> {
-        let question = Question { name: text(name)?, arguments: arguments.iter().map(text).collect::<Result<_>>()? };
+        let question =
+            Question { name: text(name)?, arguments: arguments.iter().map(text).collect::<Result<_>>()? };
         let Some(query) = self.config.queries.get(&question.name) else {
             return Err(Error::invalid(format!("the backing config has no query {:.128?}", question.name)));
         };
-        let tables = self.mapping().await?.tables.iter().filter(|table| query.depends.contains(&table.config.name));
+        let tables =
+            self.mapping().await?.tables.iter().filter(|table| query.depends.contains(&table.config.name));
         let tables: Vec<_> = tables.map(|table| TableHash::of(&table.schema.name)).collect();
-        let basis = Basis { last_writes: self.journal.end_for(&tables).await?, flushed_at: self.flushed_at.get() };
+        let basis =
+            Basis { last_writes: self.journal.end_for(&tables).await?, flushed_at: self.flushed_at.get() };
         if let Some(rows) = self.query_cache.borrow_mut().get(&question, &basis) {
             self.counts.borrow_mut().query_hits += 1;
             return Ok(rows);

@@ -49,7 +49,8 @@ impl QueryCache {
     }
 
     pub(crate) fn insert(&mut self, question: Question, basis: Basis, rows: Rc<QueryRows>) {
-        let cells = rows.iter().flatten().map(|cell| 2 * size_of::<String>() + cell.as_ref().map_or(0, String::len));
+        let cells =
+            rows.iter().flatten().map(|cell| 2 * size_of::<String>() + cell.as_ref().map_or(0, String::len));
         let argument_bytes: usize = question.arguments.iter().map(String::len).sum();
         let bytes = OVERHEAD_BYTES + argument_bytes + cells.sum::<usize>();
         if bytes > CAPACITY_BYTES / 4 {

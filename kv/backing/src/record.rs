@@ -91,7 +91,8 @@ impl Position {
 
     /// Whether it is at or after `other` in every lane.
     pub(crate) fn has_reached(&self, other: &Self) -> bool {
-        self.lanes.len() == other.lanes.len() && self.lanes.iter().zip(&other.lanes).all(|(own, other)| own >= other)
+        self.lanes.len() == other.lanes.len()
+            && self.lanes.iter().zip(&other.lanes).all(|(own, other)| own >= other)
     }
 
     /// The places from here to `end`, lane by lane.

@@ -20,7 +20,8 @@ fn no_such_rejection(id: u64) -> Error {
 }
 
 fn change_to_json(mapping: &Mapping, change: &Change) -> Value {
-    let values: Map<_, _> = change.values.iter().map(|(column, value)| (column.clone(), json!(value))).collect();
+    let values: Map<_, _> =
+        change.values.iter().map(|(column, value)| (column.clone(), json!(value))).collect();
     json!({
         "key": mapping.row_of_id(&change.row).map(|row| row.key()),
         "table": change.row.table,
@@ -35,7 +36,9 @@ async fn redo(txn: &mut Transaction, key: Bytes, row: &Row, change: &Change) -> 
     let current = txn.read_stored(key.clone(), Want::Value).await?.value;
     let mut fields: Fields = match (change.action, current) {
         (Action::Delete, _) => return txn.write_all([Write::delete(key)]),
-        (Action::Update, None) => return Err(Error::invalid(format!("the row {} no longer exists", row.key()))),
+        (Action::Update, None) => {
+            return Err(Error::invalid(format!("the row {} no longer exists", row.key())));
+        }
         (Action::Replace, _) | (_, None) => row.defaults(),
         (_, Some(hash)) => decode_fields(&hash)?,
     };
@@ -64,7 +67,8 @@ impl Backing {
     pub async fn list_rejected(&self, after: u64) -> Result<Vec<Value>> {
         let mapping = self.mapping().await?;
         let to_json = |rejection: Rejection| {
-            let changes: Vec<_> = rejection.changes.iter().map(|change| change_to_json(mapping, change)).collect();
+            let changes: Vec<_> =
+                rejection.changes.iter().map(|change| change_to_json(mapping, change)).collect();
             json!({ "id": rejection.id, "time": rejection.made_ns.to_string(), "reason": rejection.reason, "changes": changes })
         };
         Ok(self.rejected_after(after).await?.into_iter().map(to_json).collect())
@@ -86,7 +90,8 @@ impl Backing {
     pub async fn retry_rejected(self: &Rc<Self>, id: u64) -> Result<()> {
         let mapping = self.mapping().await?;
         let later = self.rejected_after(id.saturating_sub(1)).await?;
-        let rejection = later.into_iter().find(|rejection| rejection.id == id).ok_or_else(|| no_such_rejection(id))?;
+        let rejection =
+            later.into_iter().find(|rejection| rejection.id == id).ok_or_else(|| no_such_rejection(id))?;
         let mut rows = Vec::new();
         for change in &rejection.changes {
             let unmapped = || Error::invalid(format!("the table {} is no longer mapped", change.row.table));
@@ -99,7 +104,8 @@ impl Backing {
             Ok(())
         };
         let rejections_before = self.journal.progress().rejections;
-        let (outcome, receipt) = semel_store::run(&self.store(), &Scope { keys: None, writes: true }, redo_all).await;
+        let (outcome, receipt) =
+            semel_store::run(&self.store(), &Scope { keys: None, writes: true }, redo_all).await;
         outcome?;
         self.awaited.borrow_mut().remove(&receipt.time);
         self.inner.durable(receipt.ticket).await?;
@@ -112,7 +118,10 @@ impl Backing {
         let is_of_these_rows = |change: &Change| rows.iter().any(|row| row.id == change.row);
         let newer = self.rejected_after(rejections_before).await?;
         match newer.iter().find(|newer| newer.changes.iter().all(is_of_these_rows)) {
-            Some(again) => Err(Error::invalid(format!("it was rejected again, as number {}: {}", again.id, again.reason))),
+            Some(again) => Err(Error::invalid(format!(
+                "it was rejected again, as number {}: {}",
+                again.id, again.reason
+            ))),
             None => Ok(()),
         }
     }

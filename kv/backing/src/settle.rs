@@ -21,7 +21,12 @@ const WINDOW: usize = 32;
 impl Backing {
     /// Replaces a row's entry if `revise` gives another, and gives the entry as it was. That counts as a write, so it trips
     /// WATCH and is announced.
-    async fn revise(&self, id: &RowId, position: &Position, revise: impl Fn(&Entry) -> Option<Entry>) -> Result<Entry> {
+    async fn revise(
+        &self,
+        id: &RowId,
+        position: &Position,
+        revise: impl Fn(&Entry) -> Option<Entry>,
+    ) -> Result<Entry> {
         let key = entry_key(id);
         let mut is_full = false;
         loop {
@@ -52,10 +57,18 @@ impl Backing {
 
     /// Stops the tainted rows from being read or written until they are clean. Gives the taints of those that still have
     /// writes after `position`.
-    pub(crate) async fn doubt_tainted_rows(&self, taints: &[Taint], position: &Position) -> Result<Vec<Taint>> {
+    pub(crate) async fn doubt_tainted_rows(
+        &self,
+        taints: &[Taint],
+        position: &Position,
+    ) -> Result<Vec<Taint>> {
         let doubt = |old: &Entry| {
             let is_trusted = !matches!(old.state, State::Doubtful | State::Uncached);
-            is_trusted.then(|| Entry { state: State::Doubtful, last_write: old.last_write, ..Entry::default() })
+            is_trusted.then(|| Entry {
+                state: State::Doubtful,
+                last_write: old.last_write,
+                ..Entry::default()
+            })
         };
         let mut lasting = Vec::new();
         for taint in taints {
@@ -91,7 +104,8 @@ impl Backing {
             let mut fetched = rows.iter().zip(self.fetch(rows).await?).peekable();
             while fetched.peek().is_some() {
                 let window = fetched.by_ref().take(WINDOW);
-                try_join_all(window.map(|(row, fetched)| self.correct(row, fetched.fields, position))).await?;
+                try_join_all(window.map(|(row, fetched)| self.correct(row, fetched.fields, position)))
+                    .await?;
             }
         }
         Ok(())

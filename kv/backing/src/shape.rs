@@ -80,7 +80,8 @@ impl Shaped {
     fn set(&mut self, table: &Table, column: &Column, value: &[u8]) -> Result<()> {
         let text = match column.column_type.judge(value) {
             Verdict::Normal(text) => {
-                let is_number = matches!(column.column_type, ColumnType::Integer { .. } | ColumnType::Numeric { .. });
+                let is_number =
+                    matches!(column.column_type, ColumnType::Integer { .. } | ColumnType::Numeric { .. });
                 if let Some(bound) = column.bounds.iter().find(|bound| is_number && bound.excludes(&text)) {
                     return Err(refusal(table, column, &format!("must be {bound}")));
                 }
@@ -118,10 +119,16 @@ pub(crate) fn shape(row: &Row, basis: Basis<'_>, written: &Fields) -> Result<Sha
         match (new, &column.default) {
             (Some(value), _) if old == new => shaped.keep(column, value.clone()),
             (None, _) if old.is_none() && !is_new => {}
-            (None, ColumnDefault::Computed | ColumnDefault::Generated) if is_new => shaped.lacks_computed = true,
-            (_, ColumnDefault::Generated) => return Err(refusal(table, column, "is generated, and cannot be written")),
+            (None, ColumnDefault::Computed | ColumnDefault::Generated) if is_new => {
+                shaped.lacks_computed = true
+            }
+            (_, ColumnDefault::Generated) => {
+                return Err(refusal(table, column, "is generated, and cannot be written"));
+            }
             (Some(value), _) => shaped.set(table, column, value)?,
-            (None, _) if column.is_required => return Err(refusal(table, column, "is NOT NULL, so it needs a value")),
+            (None, _) if column.is_required => {
+                return Err(refusal(table, column, "is NOT NULL, so it needs a value"));
+            }
             (None, ColumnDefault::Null) if is_new => {}
             (None, _) => shaped.values.push((column.name.clone(), None)),
         }

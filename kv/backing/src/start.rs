@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use semel_runtime::Task;
-use semel_store::{Result, Store, limits};
+use semel_store::{Result, Store};
 
 use crate::applier::keep_applying;
 use crate::backing::Backing;
@@ -57,8 +57,8 @@ impl Link {
 impl Backing {
     /// Puts `store` in front of a database. That may be away, if the store has seen the config's tables before.
     pub async fn open(store: Rc<dyn Store>, Link { config, database, described }: Link) -> Result<Rc<Self>> {
-        if store.orders_single_keys() {
-            return Err(limits::needs_transactions("a backing database"));
+        if store.orders_single_keys() || store.is_pipelined() {
+            return Err(SetupError::OtherProtocols.into());
         }
         let backing = Rc::new(Self::new(store, config, database, described));
         // A cluster may not answer until more nodes have started.
@@ -123,7 +123,8 @@ impl Backing {
     /// The manifest and the schemas from that, or else from the database if it has come back.
     async fn recall(&self) -> Result<(Manifest, Vec<Table>), SetupError> {
         if let Some(manifest) = Manifest::load(&*self.inner).await? {
-            let recall = |name: &str| Some(manifest.tables.iter().find(|(known, _)| known == name)?.1.clone());
+            let recall =
+                |name: &str| Some(manifest.tables.iter().find(|(known, _)| known == name)?.1.clone());
             let schemas = self.config.tables.iter().map(|table| recall(&table.name)).collect();
             if let Some(schemas) = schemas {
                 return Ok((manifest, schemas));

@@ -5,10 +5,10 @@ use std::rc::Rc;
 use bytes::Bytes;
 use semel_ftl::{Damage, Ftl, GroupCensus, Stats, Ticket, Timestamp, Write};
 use semel_runtime::Handle;
-use semel_store::keys::Keyspace;
+use semel_store::keys::{Keyspace, Placement};
 use semel_store::{
-    Admin, Committer, Counters, Databases, Durability, Era, Found, KeyCount, Listing, Pending, Reader, Receipt, Result,
-    Scope, Timekeeper, Turn, Want,
+    Admin, Committer, Counters, Databases, Durability, Era, Found, KeyCount, Listing, Pending, Reader,
+    Receipt, Result, Scope, Timekeeper, Turn, Want,
 };
 use semel_txn::Proposal;
 
@@ -138,7 +138,16 @@ impl Committer for Backed {
         self.0.inner.is_sole_writer()
     }
 
-    fn take_turn<'a>(&'a self, scope: &'a Scope, attempt: u32, last: &'a Proposal) -> Pending<'a, Option<Turn>> {
+    fn placement(&self) -> Placement {
+        self.0.inner.placement()
+    }
+
+    fn take_turn<'a>(
+        &'a self,
+        scope: &'a Scope,
+        attempt: u32,
+        last: &'a Proposal,
+    ) -> Pending<'a, Option<Turn>> {
         Box::pin(async move {
             // A sole writer claims what was read, and a cluster's latches go by the names that commands give.
             if !self.is_sole_writer() {

@@ -79,7 +79,9 @@ pub(crate) fn encode(value: &impl Serialize) -> Bytes {
 pub(crate) fn decode_with_tail<T: DeserializeOwned>(bytes: &Bytes) -> Result<(T, Bytes)> {
     let (&version, rest) = bytes.split_first().ok_or(Error::Corrupt)?;
     if version != VERSION {
-        return Err(Error::Io(format!("the backing journal has version {version}, which takes a newer Semel")));
+        return Err(Error::Io(format!(
+            "the backing journal has version {version}, which takes a newer Semel"
+        )));
     }
     let (value, tail) = postcard::take_from_bytes(rest).map_err(|_| Error::Corrupt)?;
     Ok((value, bytes.slice_ref(tail)))
@@ -105,9 +107,6 @@ pub(crate) fn unchanged(key: &Bytes, found: &Found) -> Read {
 }
 
 /// Commits work of this crate's own. A transaction that holds off other writers may be waiting for it, so it is not held off.
-pub(crate) async fn commit_own(
-    store: &dyn Store,
-    proposal: Proposal,
-) -> Result<Receipt> {
+pub(crate) async fn commit_own(store: &dyn Store, proposal: Proposal) -> Result<Receipt> {
     store.commit(proposal, true).await
 }

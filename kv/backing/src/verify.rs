@@ -49,7 +49,8 @@ fn describe(cached: Option<Fields>, stored: Option<Fields>) -> Option<String> {
         (None, Some(_)) => return Some("it is cached as absent".into()),
         (Some(cached), Some(stored)) => (cached, stored),
     };
-    let one_sided = cached.iter().chain(&stored).filter(|field| !cached.contains(field) || !stored.contains(field));
+    let one_sided =
+        cached.iter().chain(&stored).filter(|field| !cached.contains(field) || !stored.contains(field));
     let mut columns: Vec<_> = one_sided.map(|(name, _)| String::from_utf8_lossy(name)).collect();
     columns.sort_unstable();
     columns.dedup();
@@ -97,12 +98,17 @@ impl Backing {
     pub async fn verify(&self) -> Result<Verified> {
         self.sync().await?;
         let mapping = self.mapping().await?;
-        let ftl = self.inner.own_ftl().ok_or_else(|| Error::Unavailable("this node holds no shard".into()))?;
+        let ftl =
+            self.inner.own_ftl().ok_or_else(|| Error::Unavailable("this node holds no shard".into()))?;
         let mut verified = Verified::default();
         let mut cursor = 0;
         loop {
             let step = ftl.scan(cursor, STEP, self.inner.now()).await?;
-            let ids = step.keys.iter().filter(|listed| listed.present).filter_map(|listed| row_of_entry_key(&listed.key));
+            let ids = step
+                .keys
+                .iter()
+                .filter(|listed| listed.present)
+                .filter_map(|listed| row_of_entry_key(&listed.key));
             let mut rows: Vec<_> = ids.filter_map(|id| mapping.row_of_id(&id)).collect();
             rows.sort_unstable_by(|first, second| first.entry_key.cmp(&second.entry_key));
             for rows in rows.chunk_by(|first, second| first.id.table == second.id.table) {

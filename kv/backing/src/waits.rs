@@ -30,7 +30,9 @@ impl Backing {
             let waited = handle.now() - moved_at;
             match self.hindrance() {
                 Some((_, why)) if waited >= PATIENCE_IF_HINDERED => return Err(Error::Unavailable(why)),
-                None if waited >= PATIENCE => return Err(Error::Unavailable("the applier is not getting on".into())),
+                None if waited >= PATIENCE => {
+                    return Err(Error::Unavailable("the applier is not getting on".into()));
+                }
                 _ => self.hurry(),
             }
             let before = applied();
@@ -57,7 +59,10 @@ impl Backing {
         }
         self.counts.borrow_mut().throttled += 1;
         let full = |why: String| {
-            Error::Unavailable(format!("the backlog has reached its limit of {}, and {why}", format_size(limit)))
+            Error::Unavailable(format!(
+                "the backlog has reached its limit of {}, and {why}",
+                format_size(limit)
+            ))
         };
         if let Some((_, why)) = self.hindrance() {
             return Err(full(why));

@@ -1,5 +1,7 @@
-//! `semel bench`: the flags of the lab's experiments, and their output. Only `live` measures anything itself.
+//! `semel bench`: the flags of the lab's experiments, and their output. Only `live` and `backing` measure anything
+//! themselves.
 
+mod backing;
 mod cache;
 mod compare;
 mod cpu;
@@ -51,6 +53,7 @@ enum Experiment {
     Txn(txn::Args),
     Cache(cache::Args),
     Replication(replication::Args),
+    Backing(backing::Args),
 }
 
 fn cannot_write(report: &Path) -> String {
@@ -150,6 +153,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
             cache::run(experiment, args.report.is_some() || args.plots.is_some(), args.seed)
         }
         Experiment::Replication(experiment) => replication::run(experiment, args.seed),
+        Experiment::Backing(experiment) => backing::run(experiment, args.seed),
         Experiment::Replay(experiment) => replay::run(experiment, args.seed),
     };
     let mut report = outcome.map_err(mark_misuse)?;

@@ -91,7 +91,11 @@ fn column_type(oid: u32, modifier: i32, labels: Vec<String>) -> ColumnType {
     }
 }
 
-async fn column_default(connection: &mut Connection, row: &Row, declared_type: &str) -> Result<ColumnDefault> {
+async fn column_default(
+    connection: &mut Connection,
+    row: &Row,
+    declared_type: &str,
+) -> Result<ColumnDefault> {
     let is_generated: bool = cell(row, 6)?;
     let has_default: bool = cell(row, 7)?;
     if is_generated {

@@ -7,7 +7,8 @@ fn number(text: &str) -> Option<String> {
     let mut parts = text.split("::").map(|part| part.trim_matches(['(', ')', '\'']));
     let digits = parts.next().filter(|digits| digits.parse::<f64>().is_ok_and(f64::is_finite))?;
     // A cast to a type of integers would round a fraction.
-    let keeps_value = |cast: &str| cast == "numeric" || (matches!(cast, "integer" | "bigint") && !digits.contains('.'));
+    let keeps_value =
+        |cast: &str| cast == "numeric" || (matches!(cast, "integer" | "bigint") && !digits.contains('.'));
     parts.all(keeps_value).then(|| digits.into())
 }
 
@@ -37,7 +38,9 @@ mod tests {
         assert_eq!(shown("(n >= 0)"), ">= 0;");
         assert_eq!(shown("((n > (0)::numeric) AND (n <= 99.5))"), "> 0;<= 99.5;");
         assert_eq!(shown("(n <> '-5'::integer)"), "<> -5;");
-        for other in ["((n < 0) OR (n > 5))", "(NOT (n > 0))", "(n > (1 + 2))", "(n > (1.5)::integer)", "(nn > 0)"] {
+        for other in
+            ["((n < 0) OR (n > 5))", "(NOT (n > 0))", "(n > (1 + 2))", "(n > (1.5)::integer)", "(nn > 0)"]
+        {
             assert_eq!(shown(other), "", "{other}");
         }
         assert_eq!(shown("(((n > 0) AND (n < 5)) OR (n = 9))"), "");

@@ -12,7 +12,8 @@ pub(crate) type Result<T, E = DatabaseError> = std::result::Result<T, E>;
 /// The starts of the SQLSTATEs which say that the connection is lost, or that the server is starting or stopping.
 const AWAY: [&str; 3] = ["08", "57P", "25P03"];
 /// Those that say nothing against the rows: locks, deadlocks, privileges, missing tables, resources and damage.
-const HELD_UP: [&str; 14] = ["0B", "25", "26", "34", "3F", "40", "42", "53", "55", "57", "58", "72", "F0", "XX"];
+const HELD_UP: [&str; 14] =
+    ["0B", "25", "26", "34", "3F", "40", "42", "53", "55", "57", "58", "72", "F0", "XX"];
 /// The exceptions to that: a column that is missing, of another type, or generated.
 const WRONG_COLUMN: [&str; 3] = ["42703", "42804", "428C9"];
 
@@ -39,7 +40,9 @@ pub(crate) fn classify(error: Error) -> DatabaseError {
         None if error.is_closed() || io_cause(&error).is_some() => DatabaseError::Away(why),
         None => DatabaseError::HeldUp(why),
         Some(error) if is_among(error, &AWAY) => DatabaseError::Away(why),
-        Some(error) if is_among(error, &HELD_UP) && !is_among(error, &WRONG_COLUMN) => DatabaseError::HeldUp(why),
+        Some(error) if is_among(error, &HELD_UP) && !is_among(error, &WRONG_COLUMN) => {
+            DatabaseError::HeldUp(why)
+        }
         Some(_) => DatabaseError::Refused(why),
     }
 }

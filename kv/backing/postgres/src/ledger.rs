@@ -25,7 +25,8 @@ pub(crate) const MOVE: &str = "
     UPDATE semel_progress SET applied = $5, lanes = $6, bytes = $7, rejections = $8, taints = $9, updated_at = now()
     WHERE store = $1 AND lanes = $2 AND rejections = $3 AND taints = $4";
 
-const REJECTED: &str = "SELECT id, lane, number, made_ns, reason, changes::text FROM semel_rejected WHERE store = $1";
+const REJECTED: &str =
+    "SELECT id, lane, number, made_ns, reason, changes::text FROM semel_rejected WHERE store = $1";
 
 /// In ASCII, which a database of any encoding can hold.
 fn to_json(value: &impl Serialize) -> String {
@@ -40,7 +41,8 @@ fn to_json(value: &impl Serialize) -> String {
 }
 
 fn from_json<T: DeserializeOwned>(text: &str) -> Result<T> {
-    let altered = |error| DatabaseError::HeldUp(format!("a row of Semel's own tables has been altered: {error}"));
+    let altered =
+        |error| DatabaseError::HeldUp(format!("a row of Semel's own tables has been altered: {error}"));
     serde_json::from_str(text).map_err(altered)
 }
 
@@ -67,7 +69,8 @@ impl From<&Standing> for ProgressRow {
 
 /// A user who may not make tables can still use those that another has made.
 pub(crate) async fn create(connection: &mut Connection) -> Result<()> {
-    let sql = "SELECT to_regclass('semel_progress') IS NOT NULL AND to_regclass('semel_rejected') IS NOT NULL";
+    let sql =
+        "SELECT to_regclass('semel_progress') IS NOT NULL AND to_regclass('semel_rejected') IS NOT NULL";
     if connection.value(sql, &[]).await? == Some(true) {
         return Ok(());
     }
@@ -78,14 +81,17 @@ pub(crate) async fn create(connection: &mut Connection) -> Result<()> {
 }
 
 pub(crate) async fn applied(connection: &mut Connection, store: &str) -> Result<u64> {
-    let applied: Option<i64> = connection.value("SELECT applied FROM semel_progress WHERE store = $1", &[&store]).await?;
+    let applied: Option<i64> =
+        connection.value("SELECT applied FROM semel_progress WHERE store = $1", &[&store]).await?;
     Ok(applied.unwrap_or(0) as u64)
 }
 
 fn read_standing(row: &Row) -> Result<Standing> {
     let version: i32 = cell(row, 0)?;
     if version != VERSION {
-        return Err(DatabaseError::HeldUp(format!("semel_progress has version {version}, which takes a newer Semel")));
+        return Err(DatabaseError::HeldUp(format!(
+            "semel_progress has version {version}, which takes a newer Semel"
+        )));
     }
     let lanes = cell::<Vec<i64>>(row, 1)?.into_iter().map(|count| count as u64).collect();
     Ok(Standing {
@@ -108,7 +114,11 @@ pub(crate) async fn standing(connection: &mut Connection, store: &str) -> Result
     }
 }
 
-pub(crate) async fn keep_rejected(connection: &mut Connection, store: &str, rejection: &Rejection) -> Result<()> {
+pub(crate) async fn keep_rejected(
+    connection: &mut Connection,
+    store: &str,
+    rejection: &Rejection,
+) -> Result<()> {
     let Rejection { id, place, made_ns, reason, changes } = rejection;
     let sql = "INSERT INTO semel_rejected VALUES ($1, $2, $3, $4, $5, $6, $7::text::json)";
     let [id, number, made_ns] = [*id, place.number, *made_ns].map(|value| value as i64);
@@ -126,7 +136,11 @@ fn read_rejection(row: &Row) -> Result<Rejection> {
     })
 }
 
-pub(crate) async fn rejected(connection: &mut Connection, store: &str, which: Rejections) -> Result<Vec<Rejection>> {
+pub(crate) async fn rejected(
+    connection: &mut Connection,
+    store: &str,
+    which: Rejections,
+) -> Result<Vec<Rejection>> {
     let rows = match which {
         Rejections::After(id) => {
             let sql = format!("{REJECTED} AND id > $2 ORDER BY id LIMIT 64");
@@ -141,7 +155,8 @@ pub(crate) async fn rejected(connection: &mut Connection, store: &str, which: Re
 }
 
 pub(crate) async fn count_rejected(connection: &mut Connection, store: &str) -> Result<u64> {
-    let count: Option<i64> = connection.value("SELECT count(*) FROM semel_rejected WHERE store = $1", &[&store]).await?;
+    let count: Option<i64> =
+        connection.value("SELECT count(*) FROM semel_rejected WHERE store = $1", &[&store]).await?;
     Ok(count.unwrap_or(0) as u64)
 }
 

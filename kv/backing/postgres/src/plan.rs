@@ -49,7 +49,9 @@ impl Rounds {
             self.floor = self.rounds.len();
         }
         let mut round = self.floor;
-        if let Some(&(earlier, place)) = self.last.get(&change.row).filter(|(earlier, _)| *earlier >= self.floor) {
+        if let Some(&(earlier, place)) =
+            self.last.get(&change.row).filter(|(earlier, _)| *earlier >= self.floor)
+        {
             let Some(unfolded) = fold(&mut self.rounds[earlier][place], change) else { return };
             change = unfolded;
             round = earlier + 1;
@@ -70,7 +72,8 @@ fn groups_of(round: Vec<Change>, has_dependents: &impl Fn(&str) -> bool) -> Vec<
         groups.entry((change.row.table.clone(), change.action, columns)).or_default().push(change);
     }
     // A new parent must be there before the rows that refer to it.
-    let makes_parents = |group: &Group| group[0].action == Action::Insert && has_dependents(&group[0].row.table);
+    let makes_parents =
+        |group: &Group| group[0].action == Action::Insert && has_dependents(&group[0].row.table);
     let mut groups: Vec<_> = groups.into_values().collect();
     groups.sort_by_key(|group| !makes_parents(group));
     groups
@@ -110,7 +113,8 @@ mod tests {
 
     #[test]
     fn writes_of_one_row_are_coalesced() {
-        let lines = ["update t 1 b=1", "insert t 3 a=0", "update t 2 a=2 b=2", "update t 1 a=3", "update t 3 a=4"];
+        let lines =
+            ["update t 1 b=1", "insert t 3 a=0", "update t 2 a=2 b=2", "update t 1 a=3", "update t 3 a=4"];
         check(&lines, &[&["update t 1 a=3 b=1", "update t 2 a=2 b=2"], &["insert t 3 a=4"]]);
     }
 
@@ -123,6 +127,9 @@ mod tests {
     #[test]
     fn nothing_moves_across_a_delete_that_may_cascade() {
         let lines = ["update child 1 a=1", "delete parent 1", "update child 1 p=1", "insert parent 1"];
-        check(&lines, &[&["update child 1 a=1"], &["delete parent 1"], &["insert parent 1"], &["update child 1 p=1"]]);
+        check(
+            &lines,
+            &[&["update child 1 a=1"], &["delete parent 1"], &["insert parent 1"], &["update child 1 p=1"]],
+        );
     }
 }

@@ -62,7 +62,8 @@ impl Pool {
     async fn connect(&self) -> Result<Connection> {
         let client = self.target.connect().await?;
         let Purpose { limit, settings, .. } = self.purpose;
-        let settings = format!("{COMMON_SETTINGS}; SET statement_timeout = {}; {settings}", limit.as_millis());
+        let settings =
+            format!("{COMMON_SETTINGS}; SET statement_timeout = {}; {settings}", limit.as_millis());
         self.within_limit(async { client.batch_execute(&settings).await.map_err(classify) }).await?;
         Ok(Connection::new(client))
     }
@@ -73,7 +74,8 @@ impl Pool {
         work: impl for<'a> FnOnce(&'a mut Connection) -> BoxFuture<'a, Result<T>>,
     ) -> Result<T> {
         let permit = timeout(self.purpose.limit, self.permits.acquire()).await;
-        let _permit = permit.map_err(|_| DatabaseError::HeldUp("all of Semel's connections are busy".into()))?;
+        let _permit =
+            permit.map_err(|_| DatabaseError::HeldUp("all of Semel's connections are busy".into()))?;
         let mut connection = match self.take_idle() {
             Some(connection) => connection,
             None => self.connect().await?,

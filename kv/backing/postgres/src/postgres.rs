@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use semel_backing::{
-    Call, Column, Database, DatabaseError, Fetched, Login, QueryRows, Rejection, Rejections, Standing, Step, StoreId, Table,
+    Call, Column, Database, DatabaseError, Fetched, Login, QueryRows, Rejection, Rejections, Standing, Step,
+    StoreId, Table,
 };
 
 use crate::connection::Connection;
@@ -21,8 +22,11 @@ const BY_KEY: &str = "SET plan_cache_mode = force_generic_plan; SET enable_seqsc
 const WATCHING: Purpose = Purpose { connections: 1, limit: Duration::from_secs(2), settings: "" };
 const READING: Purpose = Purpose { connections: 4, limit: Duration::from_secs(5), settings: BY_KEY };
 const WRITING: Purpose = Purpose { connections: 1, limit: Duration::from_secs(60), settings: BY_KEY };
-const QUERYING: Purpose =
-    Purpose { connections: 4, limit: Duration::from_secs(30), settings: "SET default_transaction_read_only = on" };
+const QUERYING: Purpose = Purpose {
+    connections: 4,
+    limit: Duration::from_secs(30),
+    settings: "SET default_transaction_read_only = on",
+};
 
 /// A PostgreSQL server. Connections are made when they are needed, and again when they are lost.
 pub struct Postgres {
@@ -69,17 +73,23 @@ impl Database for Postgres {
     }
 
     fn ping(&self) -> Call<()> {
-        self.call(&self.watching, |connection| Box::pin(async { connection.query("SELECT", &[]).await.map(drop) }))
+        self.call(&self.watching, |connection| {
+            Box::pin(async { connection.query("SELECT", &[]).await.map(drop) })
+        })
     }
 
     fn describe(&self, name: &str) -> Call<Option<Table>> {
         let name = name.to_owned();
-        self.call(&self.reading, |connection| Box::pin(async move { catalog::describe(connection, &name).await }))
+        self.call(&self.reading, |connection| {
+            Box::pin(async move { catalog::describe(connection, &name).await })
+        })
     }
 
     fn check_query(&self, sql: &str) -> Call<()> {
         let sql = sql.to_owned();
-        self.call(&self.querying, |connection| Box::pin(async move { queries::prepare(connection, &sql).await.map(drop) }))
+        self.call(&self.querying, |connection| {
+            Box::pin(async move { queries::prepare(connection, &sql).await.map(drop) })
+        })
     }
 
     fn prepare(&self) -> Call<()> {
@@ -89,12 +99,16 @@ impl Database for Postgres {
     fn fetch(&self, store: &StoreId, table: &Arc<Table>, keys: Vec<Vec<String>>) -> Call<Vec<Fetched>> {
         let store = store.0.clone();
         let table = table.clone();
-        self.call(&self.reading, |connection| Box::pin(async move { reads::fetch(connection, &store, &table, &keys).await }))
+        self.call(&self.reading, |connection| {
+            Box::pin(async move { reads::fetch(connection, &store, &table, &keys).await })
+        })
     }
 
     fn normalize(&self, column: &Column, text: String) -> Call<String> {
         let column = column.clone();
-        self.call(&self.reading, |connection| Box::pin(async move { reads::normalize(connection, &column, &text).await }))
+        self.call(&self.reading, |connection| {
+            Box::pin(async move { reads::normalize(connection, &column, &text).await })
+        })
     }
 
     fn query(&self, store: &StoreId, applied: u64, sql: &str, arguments: Vec<String>) -> Call<QueryRows> {
@@ -107,26 +121,36 @@ impl Database for Postgres {
 
     fn standing(&self, store: &StoreId) -> Call<Standing> {
         let store = store.0.clone();
-        self.call(&self.writing, |connection| Box::pin(async move { ledger::standing(connection, &store).await }))
+        self.call(&self.writing, |connection| {
+            Box::pin(async move { ledger::standing(connection, &store).await })
+        })
     }
 
     fn advance(&self, store: &StoreId, step: Step) -> Call<()> {
         let store = store.0.clone();
-        self.call(&self.writing, |connection| Box::pin(async move { writes::advance(connection, &store, step).await }))
+        self.call(&self.writing, |connection| {
+            Box::pin(async move { writes::advance(connection, &store, step).await })
+        })
     }
 
     fn rejected(&self, store: &StoreId, which: Rejections) -> Call<Vec<Rejection>> {
         let store = store.0.clone();
-        self.call(&self.reading, move |connection| Box::pin(async move { ledger::rejected(connection, &store, which).await }))
+        self.call(&self.reading, move |connection| {
+            Box::pin(async move { ledger::rejected(connection, &store, which).await })
+        })
     }
 
     fn count_rejected(&self, store: &StoreId) -> Call<u64> {
         let store = store.0.clone();
-        self.call(&self.reading, |connection| Box::pin(async move { ledger::count_rejected(connection, &store).await }))
+        self.call(&self.reading, |connection| {
+            Box::pin(async move { ledger::count_rejected(connection, &store).await })
+        })
     }
 
     fn drop_rejected(&self, store: &StoreId, id: u64) -> Call<bool> {
         let store = store.0.clone();
-        self.call(&self.reading, move |connection| Box::pin(async move { ledger::drop_rejected(connection, &store, id).await }))
+        self.call(&self.reading, move |connection| {
+            Box::pin(async move { ledger::drop_rejected(connection, &store, id).await })
+        })
     }
 }

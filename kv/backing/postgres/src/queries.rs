@@ -41,9 +41,11 @@ impl ToSql for Text<'_> {
 pub(crate) async fn prepare(connection: &mut Connection, sql: &str) -> Result<Statement> {
     let sql = sql.trim().trim_end_matches(';');
     let count = connection.prepare(sql).await.map_err(classify_for_query)?.columns().len();
-    let not_a_select = || DatabaseError::Refused("it must be a SELECT that has columns and writes nothing".into());
+    let not_a_select =
+        || DatabaseError::Refused("it must be a SELECT that has columns and writes nothing".into());
     let names = || (0..count).map(|index| format!("c{index}"));
-    let wrapped = format!("SELECT {} FROM ({sql}\n) AS q({})", list(names().map(|name| text_of(&name))), list(names()));
+    let wrapped =
+        format!("SELECT {} FROM ({sql}\n) AS q({})", list(names().map(|name| text_of(&name))), list(names()));
     connection.prepare(&wrapped).await.map_err(|error| match classify_for_query(error) {
         DatabaseError::Refused(_) => not_a_select(),
         other => other,
@@ -60,13 +62,17 @@ pub(crate) async fn run(
     let statement = prepare(connection, sql).await?;
     let wanted = statement.params().len();
     if wanted != arguments.len() {
-        return Err(DatabaseError::Refused(format!("the query takes {wanted} arguments, not {}", arguments.len())));
+        return Err(DatabaseError::Refused(format!(
+            "the query takes {wanted} arguments, not {}",
+            arguments.len()
+        )));
     }
     if ledger::applied(connection, store).await? < applied {
         return Err(DatabaseError::HeldUp("it lacks writes that it had taken".into()));
     }
     let arguments: Vec<_> = arguments.iter().map(|argument| Text(argument)).collect();
-    let mut stream = pin!(connection.client.query_raw(&statement, arguments).await.map_err(classify_for_query)?);
+    let mut stream =
+        pin!(connection.client.query_raw(&statement, arguments).await.map_err(classify_for_query)?);
     let mut rows = QueryRows::new();
     let mut bytes = 0;
     while let Some(row) = stream.try_next().await.map_err(classify_for_query)? {

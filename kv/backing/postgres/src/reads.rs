@@ -80,7 +80,9 @@ pub(crate) async fn normalize(connection: &mut Connection, column: &Column, text
     let sql = match column.column_type {
         ColumnType::Json => format!("SELECT concat($1::text::{declared})"),
         // A cast would cut a value that is too long short. This refuses it, as an INSERT does.
-        _ => format!("SELECT concat(v) FROM json_to_record(json_build_object('v', $1::text)) AS r(v {declared})"),
+        _ => format!(
+            "SELECT concat(v) FROM json_to_record(json_build_object('v', $1::text)) AS r(v {declared})"
+        ),
     };
     let normal = connection.value(&sql, &[&text]).await?;
     normal.ok_or_else(|| DatabaseError::HeldUp("it gave no value back".into()))

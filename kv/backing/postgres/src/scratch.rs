@@ -35,13 +35,14 @@ fn find_programs() -> io::Result<PathBuf> {
     let newest = versions.filter(|folder| folder.join("bin/initdb").exists()).max_by_key(version);
     let path = std::env::var_os("PATH").unwrap_or_default();
     let on_path = std::env::split_paths(&path).find(|folder| folder.join("initdb").exists());
-    let missing = || io::Error::other("PostgreSQL's initdb is not on the PATH; install the package postgresql");
+    let missing =
+        || io::Error::other("PostgreSQL's initdb is not on the PATH; install the package postgresql");
     on_path.or(newest.map(|folder| folder.join("bin"))).ok_or_else(missing)
 }
 
 impl Scratch {
-    /// Makes one in a new folder within `parent`, and starts it on `port`.
-    pub fn new(parent: &Path, port: u16) -> io::Result<Self> {
+    /// Makes one in a new folder within `parent`, and starts it on `port`. `settings` are more lines for its config.
+    pub fn new(parent: &Path, port: u16, settings: &str) -> io::Result<Self> {
         let owner = if Uid::effective().is_root() { User::from_name("nobody")? } else { None };
         let folder = TempDir::with_prefix_in("semel-postgres-", std::path::absolute(parent)?)?;
         let password = format!("{:032x}", rand::random::<u128>());
@@ -49,12 +50,24 @@ impl Scratch {
         scratch.hand_over(scratch.folder.path())?;
         let password_file = scratch.add_file("password", scratch.password.as_bytes())?;
         let mut initdb = scratch.command("initdb");
-        initdb.args(["--pgdata=data", "--username=semel", "--auth=scram-sha-256", "--encoding=UTF8", "--no-locale"]);
+        initdb.args([
+            "--pgdata=data",
+            "--username=semel",
+            "--auth=scram-sha-256",
+            "--encoding=UTF8",
+            "--no-locale",
+        ]);
         let output = initdb.arg("--no-sync").arg("--pwfile").arg(password_file).output()?;
         if !output.status.success() {
-            return Err(io::Error::other(format!("initdb failed: {}", String::from_utf8_lossy(&output.stderr))));
+            return Err(io::Error::other(format!(
+                "initdb failed: {}",
+                String::from_utf8_lossy(&output.stderr)
+            )));
         }
-        scratch.configure(&format!("port = {port}\nlisten_addresses = '127.0.0.1'\nunix_socket_directories = ''"))?;
+        scratch.configure(&format!(
+            "port = {port}\nlisten_addresses = '127.0.0.1'\nunix_socket_directories = ''"
+        ))?;
+        scratch.configure(settings)?;
         scratch.start()?;
         Ok(scratch)
     }
@@ -91,21 +104,25 @@ impl Scratch {
         command
     }
 
-    /// Its superuser's URL, with the password.
-    pub fn url(&self) -> String {
-        format!("postgresql://semel:{}@127.0.0.1:{}/postgres", self.password, self.port)
+    /// Its superuser's URL for a database, with the password.
+    pub fn url(&self, database: &str) -> String {
+        format!("postgresql://semel:{}@127.0.0.1:{}/{database}", self.password, self.port)
     }
 
     /// Starts it after a stop, and waits until it answers.
     pub fn start(&mut self) -> io::Result<()> {
         let log_path = self.folder.path().join("log");
         let log = std::fs::File::create(&log_path)?;
-        let mut server = self.command("postgres").args(["-D", "data"]).stdout(Stdio::null()).stderr(log).spawn()?;
+        let mut server =
+            self.command("postgres").args(["-D", "data"]).stdout(Stdio::null()).stderr(log).spawn()?;
         let started = Instant::now();
-        while Session::connect(&self.url()).is_err() {
+        while Session::connect(&self.url("postgres")).is_err() {
             if server.try_wait()?.is_some() || started.elapsed() > START_LIMIT {
                 server.kill()?;
-                return Err(io::Error::other(format!("PostgreSQL did not start: {}", std::fs::read_to_string(log_path)?)));
+                return Err(io::Error::other(format!(
+                    "PostgreSQL did not start: {}",
+                    std::fs::read_to_string(log_path)?
+                )));
             }
             std::thread::sleep(Duration::from_millis(10));
         }

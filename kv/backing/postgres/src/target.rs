@@ -32,7 +32,8 @@ fn parse(url: &str) -> Result<Config> {
         return Err(wrong_url("has a second @, which must be written %40"));
     }
     // TLS always checks the certificate and the name here, so these modes are one.
-    let url = url.replace("sslmode=verify-full", "sslmode=require").replace("sslmode=verify-ca", "sslmode=require");
+    let url =
+        url.replace("sslmode=verify-full", "sslmode=require").replace("sslmode=verify-ca", "sslmode=require");
     let config: Config = url.parse().map_err(|error: tokio_postgres::Error| {
         // The cause quotes a part of the text, which must not be a part of a password.
         let cause = std::error::Error::source(&error).filter(|_| is_url && !url.contains("password="));
@@ -46,14 +47,17 @@ fn parse(url: &str) -> Result<Config> {
 
 fn is_local(host: &Host) -> bool {
     match host {
-        Host::Tcp(name) => name == "localhost" || name.parse().is_ok_and(|address: IpAddr| address.is_loopback()),
+        Host::Tcp(name) => {
+            name == "localhost" || name.parse().is_ok_and(|address: IpAddr| address.is_loopback())
+        }
         Host::Unix(_) => true,
     }
 }
 
 /// Unless the URL chooses, only a server on this machine is reached in the clear.
 fn wants_tls(config: &Config, login: &Login) -> bool {
-    let is_near = config.get_hosts().iter().all(is_local) && config.get_hostaddrs().iter().all(IpAddr::is_loopback);
+    let is_near =
+        config.get_hosts().iter().all(is_local) && config.get_hostaddrs().iter().all(IpAddr::is_loopback);
     match config.get_ssl_mode() {
         SslMode::Disable => false,
         SslMode::Prefer => login.ca_file.is_some() || !is_near,
@@ -111,7 +115,8 @@ impl Target {
     pub(crate) async fn connect(&self) -> Result<Client> {
         let limit = self.config.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT);
         let outcome = tokio::time::timeout(limit * self.config.get_hosts().len() as u32, self.log_in()).await;
-        let outcome = outcome.map_err(|_| DatabaseError::Away(format!("{} does not answer", self.address())))?;
+        let outcome =
+            outcome.map_err(|_| DatabaseError::Away(format!("{} does not answer", self.address())))?;
         outcome.map_err(|error| match classify_for_login(error) {
             DatabaseError::Away(why) => DatabaseError::Away(format!("{}: {why}", self.address())),
             other => other,

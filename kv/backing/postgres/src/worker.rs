@@ -23,8 +23,13 @@ impl Worker {
     }
 
     /// Starts `work`, which runs to its end even if the call is dropped.
-    pub(crate) fn run<T: Send + 'static>(&self, work: impl Future<Output = Result<T>> + Send + 'static) -> Call<T> {
+    pub(crate) fn run<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Call<T> {
         let task = self.runtime.spawn(work);
-        Box::pin(async { task.await.map_err(|error| DatabaseError::Away(format!("its client failed: {error}")))? })
+        Box::pin(async {
+            task.await.map_err(|error| DatabaseError::Away(format!("its client failed: {error}")))?
+        })
     }
 }

@@ -32,7 +32,8 @@ impl<'a> Phrases<'a> {
         }
         let mut columns: Vec<_> = table.key.iter().collect();
         for (name, _) in &change.values {
-            let missing = || DatabaseError::Refused(format!("the table {} has no column {name:?}", table.name));
+            let missing =
+                || DatabaseError::Refused(format!("the table {} has no column {name:?}", table.name));
             columns.push(table.fields.iter().find(|column| column.name == *name).ok_or_else(missing)?);
         }
         Ok(Self { table, columns })
@@ -47,7 +48,8 @@ impl<'a> Phrases<'a> {
     }
 
     fn has_same_key(&self) -> String {
-        let terms: Vec<_> = (0..self.table.key.len()).map(|index| format!("t.{}", self.equation(index))).collect();
+        let terms: Vec<_> =
+            (0..self.table.key.len()).map(|index| format!("t.{}", self.equation(index))).collect();
         terms.join(" AND ")
     }
 
@@ -58,22 +60,40 @@ impl<'a> Phrases<'a> {
     fn insert(&self) -> String {
         let names = list(self.columns.iter().map(|column| quote(&column.name)));
         let values = list((0..self.columns.len()).map(|index| self.value(index)));
-        format!("INSERT INTO {} ({names}) OVERRIDING SYSTEM VALUE SELECT {values} FROM {}", self.table.name, self.given())
+        format!(
+            "INSERT INTO {} ({names}) OVERRIDING SYSTEM VALUE SELECT {values} FROM {}",
+            self.table.name,
+            self.given()
+        )
     }
 
     /// `ON CONFLICT` would want every required column, even of a row that is there.
     fn insert_if_absent(&self) -> String {
-        format!("{} WHERE NOT EXISTS (SELECT FROM {} t WHERE {})", self.insert(), self.table.name, self.has_same_key())
+        format!(
+            "{} WHERE NOT EXISTS (SELECT FROM {} t WHERE {})",
+            self.insert(),
+            self.table.name,
+            self.has_same_key()
+        )
     }
 
     /// `None` if there is nothing to set.
     fn update(&self, resets_others: bool) -> Option<String> {
-        let mut settings: Vec<_> = (self.table.key.len()..self.columns.len()).map(|index| self.equation(index)).collect();
-        let others = self.table.fields.iter().filter(|column| resets_others && !self.columns.contains(column));
+        let mut settings: Vec<_> =
+            (self.table.key.len()..self.columns.len()).map(|index| self.equation(index)).collect();
+        let others =
+            self.table.fields.iter().filter(|column| resets_others && !self.columns.contains(column));
         settings.extend(others.map(|column| format!("{} = DEFAULT", quote(&column.name))));
         let table = &self.table.name;
         let has_settings = !settings.is_empty();
-        has_settings.then(|| format!("UPDATE {table} t SET {} FROM {} WHERE {}", list(settings), self.given(), self.has_same_key()))
+        has_settings.then(|| {
+            format!(
+                "UPDATE {table} t SET {} FROM {} WHERE {}",
+                list(settings),
+                self.given(),
+                self.has_same_key()
+            )
+        })
     }
 
     fn delete(&self) -> String {
@@ -112,11 +132,15 @@ impl Write<'_> {
     }
 
     async fn run(&self, connection: &Connection) -> Result<()> {
-        let count = connection.client.execute_raw(&self.statement, self.parameters()).await.map_err(classify)?;
+        let count =
+            connection.client.execute_raw(&self.statement, self.parameters()).await.map_err(classify)?;
         let Change { row, action, .. } = &self.group[0];
         // An update that finds no row would be lost without a word.
         if *action == Action::Update && count < self.group.len() as u64 {
-            return Err(DatabaseError::Refused(format!("a row of {} that it updates no longer exists", row.table)));
+            return Err(DatabaseError::Refused(format!(
+                "a row of {} that it updates no longer exists",
+                row.table
+            )));
         }
         Ok(())
     }
@@ -133,7 +157,11 @@ async fn tables_of(connection: &mut Connection, changes: &[Change]) -> Result<Ta
     Ok(tables)
 }
 
-async fn prepare<'a>(connection: &mut Connection, tables: &Tables, groups: &'a [Group]) -> Result<Vec<Write<'a>>> {
+async fn prepare<'a>(
+    connection: &mut Connection,
+    tables: &Tables,
+    groups: &'a [Group],
+) -> Result<Vec<Write<'a>>> {
     let mut writes = Vec::new();
     for group in groups {
         let first = &group[0];
@@ -167,12 +195,23 @@ async fn begin(connection: &mut Connection, store: &str, Step { from, to, work }
     let swap = connection.prepare(ledger::MOVE).await.map_err(classify)?;
 
     let [from, to] = [&from, &to].map(ProgressRow::from);
-    let parameters: Parameters<'_> =
-        &[&store, &from.lanes, &from.rejections, &from.taints, &to.applied, &to.lanes, &to.bytes, &to.rejections, &to.taints];
+    let parameters: Parameters<'_> = &[
+        &store,
+        &from.lanes,
+        &from.rejections,
+        &from.taints,
+        &to.applied,
+        &to.lanes,
+        &to.bytes,
+        &to.rejections,
+        &to.taints,
+    ];
     let client = &connection.client;
-    let opening = join(client.batch_execute("BEGIN; SET CONSTRAINTS ALL DEFERRED"), client.execute(&swap, parameters));
+    let opening =
+        join(client.batch_execute("BEGIN; SET CONSTRAINTS ALL DEFERRED"), client.execute(&swap, parameters));
     let mut windows = writes.chunks(PIPELINE);
-    let ((begun, swapped), written) = join(opening, run_all(connection, windows.next().unwrap_or_default())).await;
+    let ((begun, swapped), written) =
+        join(opening, run_all(connection, windows.next().unwrap_or_default())).await;
     // Whatever goes wrong with the progress row is no fault of the batch.
     let swapped = begun.and(swapped).map_err(|error| match classify(error) {
         DatabaseError::Refused(why) => DatabaseError::HeldUp(why),

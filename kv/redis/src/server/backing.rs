@@ -27,7 +27,8 @@ pub(super) async fn sync(shared: &Shared) -> Result<Reply> {
 }
 
 fn number(word: &Bytes) -> Result<u64> {
-    u64::try_from(integer(word)?).map_err(|_| Error::invalid("a rejected transaction's number cannot be negative"))
+    u64::try_from(integer(word)?)
+        .map_err(|_| Error::invalid("a rejected transaction's number cannot be negative"))
 }
 
 /// What `semel backing` asks for. Reports come as JSON.

@@ -11,7 +11,10 @@ use super::shared::Shared;
 
 /// Serves the clients that a commit may have unblocked. As in Redis, they are served before the writer's next command.
 /// Then waits for a backing database if a table's policy says so, and fails if that rejects the commit.
-pub(super) async fn finish(shared: &Rc<Shared>, Released { awaited, written_at, .. }: Released) -> Result<()> {
+pub(super) async fn finish(
+    shared: &Rc<Shared>,
+    Released { awaited, written_at, .. }: Released,
+) -> Result<()> {
     if !awaited.is_empty() {
         Box::pin(blocking::serve(shared, awaited)).await;
     }

@@ -126,13 +126,16 @@ pub(super) async fn run(backing: &Backing, txn: &mut Transaction, call: Call<'_>
         rows.extend(backing.row(&txn.stored_key(key)?).await?);
     }
     let is_expiry = matches!(command.name, "expire" | "pexpire" | "expireat" | "pexpireat" | "persist");
-    if let Some(row) = rows.first().filter(|_| command.writes() && (is_expiry || command.traits.ends_with("@hash"))) {
+    if let Some(row) =
+        rows.first().filter(|_| command.writes() && (is_expiry || command.traits.ends_with("@hash")))
+    {
         return change(backing, txn, row, call).await;
     }
     for row in &rows {
         row.check_not_blind(txn)?;
     }
-    let has_rows = |number: &Bytes| commands::database(number).is_ok_and(|database| database == Database::default());
+    let has_rows =
+        |number: &Bytes| commands::database(number).is_ok_and(|database| database == Database::default());
     match command.name {
         "del" | "unlink" => delete(backing, txn, &args[1..]).await,
         "swapdb" if args[1..].iter().any(has_rows) => {

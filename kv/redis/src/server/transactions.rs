@@ -62,6 +62,9 @@ impl Session {
         }
         let keyspace = self.shared.store.databases(Timestamp::LATEST).keyspace(self.client.database.get());
         let scope = multi.scope(&watch, keyspace)?;
+        if let Some((backing, keys)) = self.shared.config.backing.as_ref().zip(scope.keys.as_deref()) {
+            Box::pin(backing.prefetch(keys)).await;
+        }
         if multi.opts_into_caching() {
             // The reads need it now. If it is wrong, it gets its error in its turn.
             let _ = self.choose_caching(b"yes");
