@@ -3,6 +3,7 @@
 #![cfg(test)]
 
 mod applications;
+mod backing;
 mod backups;
 mod block_devices;
 mod blocking;

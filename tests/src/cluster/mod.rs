@@ -32,7 +32,7 @@ pub(crate) struct Rig {
     /// Each node's port for Redis clients, and for peers.
     pub(crate) ports: Vec<(u16, u16)>,
     etcd: Process,
-    folder: Folder,
+    pub(crate) folder: Folder,
     flags: &'static str,
 }
 
@@ -67,7 +67,7 @@ impl Rig {
     }
 
     /// The same, where `shape` is the flags of `cluster init`.
-    fn formatted_as(shape: &str, nodes: usize, flags: &'static str) -> Self {
+    pub(crate) fn formatted_as(shape: &str, nodes: usize, flags: &'static str) -> Self {
         let rig = Self::empty(nodes, flags);
         let init = format!("semel cluster init --etcd {} {shape} --replicas 3", rig.url());
         eventually("etcd", || rig.folder.output(&init).status.success().then_some(()));
@@ -92,7 +92,7 @@ impl Rig {
         rig
     }
 
-    fn url(&self) -> String {
+    pub(crate) fn url(&self) -> String {
         format!("http://{}", self.etcd.address)
     }
 
@@ -100,7 +100,7 @@ impl Rig {
         self.start_with(index, "");
     }
 
-    fn start_with(&mut self, index: usize, more_flags: &str) {
+    pub(crate) fn start_with(&mut self, index: usize, more_flags: &str) {
         let (listen, peer) = self.ports[index];
         self.nodes[index] = Some(self.folder.start(&format!(
             "semel serve {index} --etcd {} --listen 127.0.0.1:{listen} --peer 127.0.0.1:{peer} {} {more_flags}",
@@ -131,7 +131,7 @@ impl Rig {
 }
 
 /// Tells the clients' threads to end, even if the test fails.
-struct Finish<'a>(&'a AtomicBool);
+pub(crate) struct Finish<'a>(pub(crate) &'a AtomicBool);
 
 impl Drop for Finish<'_> {
     fn drop(&mut self) {

@@ -11,7 +11,7 @@ const NEW_KEY: &str = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes";
 pub(super) const LOOPBACK: &str = "-addext subjectAltName=IP:127.0.0.1";
 
 /// A folder with the CA `ca`, which has issued `server` and `client`, and the CA `other`, which has issued `stranger`.
-pub(super) fn folder() -> Folder {
+pub(crate) fn folder() -> Folder {
     let folder = Folder::new();
     for ca in ["ca", "other"] {
         self_sign(&folder, ca, "");

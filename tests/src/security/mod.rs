@@ -1,6 +1,6 @@
 //! TLS, and the passwords of the metrics and of etcd.
 
-mod certificates;
+pub(crate) mod certificates;
 mod cluster;
 mod etcd;
 mod files;

@@ -68,8 +68,9 @@ async fn change(backing: &Backing, txn: &mut Transaction, row: &Row, call: Call<
         return call.run(txn).await;
     }
     // An increment starts from the column's default. A field that is set counts as new all the same.
-    if old.is_none() && name.starts_with("hincrby") {
-        txn.put(key, &Value::Hash(row.defaults()), None)?;
+    let defaults = if old.is_none() && name.starts_with("hincrby") { row.defaults() } else { Vec::new() };
+    if !defaults.is_empty() {
+        txn.put(key, &Value::Hash(defaults), None)?;
     }
     let reply = call.run(txn).await?;
     let (written, expires) = match (txn.get(key).await?, &old) {

@@ -1,0 +1,13 @@
+//! A server in front of a real PostgreSQL.
+
+mod bank;
+mod cluster;
+mod commands;
+mod eviction;
+mod outages;
+mod policies;
+mod proxy;
+mod rejections;
+mod rig;
+mod setup;
+mod types;

@@ -1,0 +1,72 @@
+//! Writes that the database refuses after they have been acknowledged.
+
+use super::rig::{ACCOUNTS, Rig, accounts, table};
+use crate::script::Script;
+
+#[test]
+#[ignore = "needs PostgreSQL; tests/run runs it"]
+fn a_batch_that_merging_would_break_is_applied_in_its_order() {
+    let cards = "CREATE TABLE cards (id int PRIMARY KEY, account int REFERENCES accounts)";
+    let mut rig = Rig::new(&format!("{ACCOUNTS} {cards}"), &(accounts("back") + &table("cards", "card:{id}", "back")));
+    let server = rig.serve();
+    let mut client = server.client();
+    client.expect("HSET account:1 owner ann -> 1; HSET account:2 owner bob -> 1; SEMEL.SYNC -> OK");
+    client.expect("EXISTS account:500 card:1 card:2 -> 0");
+    rig.begin_outage(&mut client);
+    client.expect(
+        "HSET account:1 owner nobody -> 0; HSET account:2 owner ann -> 0; HSET account:1 owner bob -> 0;
+        HSET card:1 account 1 -> 1; HSET account:500 balance 5 -> 1; HSET card:2 account 500 -> 1;
+        HSET card:2 account 2 -> 0; DEL account:500 -> 1",
+    );
+    rig.end_outage(&mut client);
+    rig.admin(&server, "drain");
+    assert_eq!(rig.sql("SELECT id, owner FROM accounts WHERE id IN (1, 2, 500) ORDER BY id"), "1 bob, 2 ann");
+    assert_eq!(rig.sql("SELECT * FROM cards ORDER BY id"), "1 1, 2 2");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; tests/run runs it"]
+fn a_rejected_transaction_is_kept_whole_and_can_be_retried_or_dropped() {
+    let mut rig = Rig::new(&format!("{ACCOUNTS} UPDATE accounts SET owner = 'änn' WHERE id = 9"), &accounts("back"));
+    let server = rig.serve();
+    let mut client = server.client();
+    client.expect("EXISTS account:1 account:2 account:3 -> 3");
+    rig.begin_outage(&mut client);
+    client.expect(
+        "MULTI -> OK; HSET account:1 owner änn -> QUEUED; HINCRBY account:2 balance 5 -> QUEUED; EXEC -> [1 1005];
+        HINCRBY account:2 balance 1 -> 1006; HINCRBY account:3 balance 1 -> 1001",
+    );
+    rig.end_outage(&mut client);
+    rig.admin_refuses(&server, "drain", "2 rejected transactions are kept");
+    client.expect("HGET account:1 owner -> nil; HGET account:2 balance -> 1000; HGET account:3 balance -> 1001");
+    assert_eq!([2, 3].map(|id| rig.balance(id)), ["1000", "1001"]);
+    rig.folder.await_log("is kept as number 1");
+
+    drop(server);
+    let server = rig.serve();
+    let listed = rig.admin(&server, "rejected");
+    for part in ["1: duplicate key", "update account:1 {\"owner\":\"änn\"}", "2: it changes a value that came from"] {
+        assert!(listed.contains(part), "{listed}");
+    }
+    rig.admin(&server, "rejected --drop 2");
+    rig.admin_refuses(&server, "rejected --drop 2", "no rejected transaction has the number 2");
+    rig.admin_refuses(&server, "rejected --retry 1", "rejected again, as number 3");
+    server.client().expect("HDEL account:9 owner -> 1");
+    rig.admin(&server, "rejected --retry 3");
+    rig.admin(&server, "drain");
+    assert_eq!(rig.sql("SELECT * FROM accounts WHERE id IN (1, 2) ORDER BY id"), "1 1000 änn, 2 1005 NULL");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; tests/run runs it"]
+fn write_through_tells_its_client_of_a_rejection() {
+    let rig = Rig::new(ACCOUNTS, &accounts("through"));
+    let server = rig.serve();
+    let mut client = server.client();
+    client.expect("HSET account:1 owner ann -> 1; HSET account:2 owner ann -> -ERR the database rejected");
+    client.expect("HGET account:2 owner -> nil; HSET account:2 owner bob -> 1");
+    rig.sql("DELETE FROM accounts WHERE id = 2");
+    assert!(client.ask("HSET account:2 balance 1").contains("no longer exists"));
+    client.expect("EXISTS account:2 -> 0");
+    assert_eq!(client.figure("backing_rejected"), 2.0);
+}
