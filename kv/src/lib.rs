@@ -4,7 +4,7 @@
 //! |---|---|
 //! | [`Db`], [`AsyncDb`] | The store as a library |
 //! | [`Tree`] | An ordered map in it |
-//! | [`server`] | The same store behind the Redis protocol |
+//! | [`server`] | The same store behind the Redis protocol, and with the cargo feature `postgres` in front of PostgreSQL |
 //! | [`cluster`] | The same store across replicated shards |
 //! | [`Tls`] | Certificates for both of those, with the cargo feature `tls` |
 //!

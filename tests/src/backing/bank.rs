@@ -164,7 +164,7 @@ fn transfers_reach_the_database_once_through_kills_and_stops() {
                 std::thread::sleep(Duration::from_millis(rand::random_range(0..150)));
             }
             if round < kills {
-                server = None;
+                drop(server.take());
                 server = Some(rig.folder.start(&line));
             }
             if has_outage && round % 2 == 1 {
