@@ -112,7 +112,7 @@ mod tests {
     #[test]
     fn a_key_splits_at_the_first_separator() -> Result<(), String> {
         let pattern = Pattern::try_from("line:{order}:{name}!".to_owned())?;
-        assert_eq!(pattern.split(b"line:7:a:b!"), Some(smallvec::smallvec![&b"7"[..], b"a:b"]));
+        assert_eq!(pattern.split(b"line:7:a:b!").as_deref(), Some(&[&b"7"[..], b"a:b"][..]));
         assert_eq!(pattern.split(b"line:7!"), None);
         assert_eq!(pattern.split(b"line:7:a"), None);
         assert_eq!(pattern.join(|column| if column == "order" { "7" } else { "a:b" }), "line:7:a:b!");

@@ -73,6 +73,11 @@ impl Backing {
         Rc::new(Backed(self.clone()))
     }
 
+    /// The store beneath that, in which no key stands for a row.
+    pub fn inner_store(&self) -> &Rc<dyn Store> {
+        &self.inner
+    }
+
     /// Starts the background work, which goes on for as long as the task is kept.
     pub fn start(self: &Rc<Self>) -> Task<()> {
         let backing = self.clone();

@@ -16,8 +16,7 @@ use crate::harness::{Process, amount, eventually, free_port};
 use crate::script::{Script, connect};
 
 const CLIENTS: u64 = 4;
-const TRANSFERS: &str =
-    "CREATE TABLE transfers (id bigint PRIMARY KEY, source int NOT NULL, target int NOT NULL, amount int NOT NULL);";
+const TRANSFERS: &str = "CREATE TABLE transfers (id bigint PRIMARY KEY, source int NOT NULL, target int NOT NULL, amount int NOT NULL);";
 
 /// In one snapshot: the total, and how many balances are not what the transfers make them.
 const AUDIT: &str = "
@@ -102,7 +101,10 @@ impl Bank {
                 scope.spawn(move || {
                     let mut rng = rand_pcg::Pcg64Mcg::seed_from_u64(seed);
                     while !self.is_done.load(SeqCst) {
-                        self.transfer(&format!("127.0.0.1:{}", ports[rng.random_range(0..ports.len())]), &mut rng);
+                        self.transfer(
+                            &format!("127.0.0.1:{}", ports[rng.random_range(0..ports.len())]),
+                            &mut rng,
+                        );
                         std::thread::sleep(Duration::from_millis(4));
                     }
                 });
@@ -124,7 +126,8 @@ impl Bank {
         if !rejected.is_empty() {
             return Err(format!("rejected: {rejected}"));
         }
-        let stored: BTreeSet<u64> = rig.sql("SELECT id FROM transfers").split(", ").flat_map(str::parse).collect();
+        let stored: BTreeSet<u64> =
+            rig.sql("SELECT id FROM transfers").split(", ").flat_map(str::parse).collect();
         let fates = self.fates.lock().unwrap();
         for (id, &fate) in fates.iter() {
             if fate != Fate::Unknown && stored.contains(id) != (fate == Fate::Acknowledged) {
@@ -134,7 +137,10 @@ impl Bank {
         assert!(rig.admin(server, "verify").contains(" 0 differ"));
         let unknown = fates.values().filter(|&&fate| fate == Fate::Unknown).count();
         let [acknowledged, audits] = [&self.acknowledged, &self.audits].map(|count| count.load(SeqCst));
-        Ok(format!("{acknowledged} acknowledged, {unknown} in doubt, {} stored, {audits} audits", stored.len()))
+        Ok(format!(
+            "{acknowledged} acknowledged, {unknown} in doubt, {} stored, {audits} audits",
+            stored.len()
+        ))
     }
 }
 

@@ -61,7 +61,10 @@ fn transfers_reach_the_database_once_through_failovers() {
 fn every_node_sees_every_write_and_a_late_fill_installs_nothing() {
     let query = "[query.total]\nsql = 'SELECT sum(balance) FROM accounts'\ndepends = ['accounts']";
     let mapping = accounts("through") + query;
-    let rig = Rig::new(&format!("{ACCOUNTS} UPDATE accounts SET owner = '{HELD_TEXT}' || id WHERE id < 2"), &mapping);
+    let rig = Rig::new(
+        &format!("{ACCOUNTS} UPDATE accounts SET owner = '{HELD_TEXT}' || id WHERE id < 2"),
+        &mapping,
+    );
     let proxy = Proxy::new(rig.port);
     let mut cluster = Cluster::formatted_as("--shards 1", 3, "");
     for (node, port) in [proxy.port, rig.port, rig.port].into_iter().enumerate() {
@@ -103,7 +106,8 @@ fn a_cluster_with_other_protocols_is_refused() {
     for protocol in ["--replication hermes", "--reads any", "--ownership"] {
         let cluster = Cluster::formatted_as(&format!("--shards 1 {protocol}"), 1, "");
         cluster.folder.write("backing.toml", rig.config(rig.port, &accounts("back")));
-        let line = format!("semel serve 0 --etcd {} --listen 127.0.0.1:0 --peer 127.0.0.1:0 {FLAGS}", cluster.url());
+        let line =
+            format!("semel serve 0 --etcd {} --listen 127.0.0.1:0 --peer 127.0.0.1:0 {FLAGS}", cluster.url());
         cluster.folder.refuses(&format!("{line} --log error"), protocol);
     }
 }

@@ -7,8 +7,10 @@ use crate::script::Script;
 #[test]
 #[ignore = "needs PostgreSQL; tests/run runs it"]
 fn a_row_is_a_hash_and_only_del_deletes_it() {
-    let notes = "CREATE TABLE notes (id int PRIMARY KEY, body text); INSERT INTO notes VALUES (1, 'a'), (2, NULL)";
-    let rig = Rig::new(&format!("{ACCOUNTS} {notes}"), &(accounts("back") + &table("notes", "note:{id}", "back")));
+    let notes =
+        "CREATE TABLE notes (id int PRIMARY KEY, body text); INSERT INTO notes VALUES (1, 'a'), (2, NULL)";
+    let rig =
+        Rig::new(&format!("{ACCOUNTS} {notes}"), &(accounts("back") + &table("notes", "note:{id}", "back")));
     let server = rig.serve();
     let mut client = server.client();
     client.expect(
@@ -68,7 +70,8 @@ fn a_write_that_the_schema_forbids_is_refused_and_changes_nothing() {
         assert!(reply.starts_with("-ERR") && reply.contains(cause), "{command} gave {reply}");
     }
     client.expect("HGETALL item:1 -> [name nut stock 1 twice 2]; EXISTS item:2 -> 0");
-    let replies = client.pipeline(&["MULTI", "HSET item:1 stock x", "HINCRBY item:1 stock 2", "EXEC"]).unwrap();
+    let replies =
+        client.pipeline(&["MULTI", "HSET item:1 stock x", "HINCRBY item:1 stock 2", "EXEC"]).unwrap();
     assert!(replies[3].starts_with("[-ERR") && replies[3].ends_with(" 3]"), "{replies:?}");
     client.expect("SEMEL.SYNC -> OK; HGET item:1 twice -> 6");
     assert_eq!(rig.sql("SELECT applied, rejections FROM semel_progress"), "1 0");
@@ -85,14 +88,20 @@ fn transactions_and_scripts_write_rows_and_a_fill_does_not_trip_watch() {
     client.expect("WATCH account:1 -> OK");
     other.expect("FLUSHALL -> OK; HGET account:1 balance -> 1000");
     client.expect(&format!("{add_one} -> [1001]; WATCH account:1 -> OK"));
-    other.expect("HSET account:1 balance 5 -> 0; SEMEL.SYNC -> OK; FLUSHALL -> OK; HGET account:1 balance -> 5");
+    other.expect(
+        "HSET account:1 balance 5 -> 0; SEMEL.SYNC -> OK; FLUSHALL -> OK; HGET account:1 balance -> 5",
+    );
     client.expect(&format!("{add_one} -> nil"));
 
     client.expect("SEMEL.BEGIN -> OK; HGET account:2 balance -> 1000");
     other.expect("HSET account:3 balance 0 -> 0");
-    client.expect("HGET account:3 balance -> 1000; HINCRBY account:3 balance 1 -> 1001; SEMEL.COMMIT -> -CONFLICT");
+    client.expect(
+        "HGET account:3 balance -> 1000; HINCRBY account:3 balance 1 -> 1001; SEMEL.COMMIT -> -CONFLICT",
+    );
     client.expect("SEMEL.BEGIN -> OK; HINCRBY account:4 balance 1 -> 1001; SEMEL.COMMIT -> TIME");
-    client.expect("EVAL return(redis.call('hincrby',KEYS[1],'balance',2)) 1 account:4 -> 1003; SEMEL.SYNC -> OK");
+    client.expect(
+        "EVAL return(redis.call('hincrby',KEYS[1],'balance',2)) 1 account:4 -> 1003; SEMEL.SYNC -> OK",
+    );
     assert_eq!([1, 3, 4].map(|id| rig.balance(id)), ["5", "0", "1003"]);
 }
 
@@ -129,7 +138,9 @@ fn what_the_database_makes_of_a_write_is_read_back_and_announced() {
     let mut listener = server.client();
     client.expect("CONFIG SET notify-keyspace-events KA -> OK");
     listener.ask("SUBSCRIBE __keyspace@0__:tag:1");
-    client.expect("HSETNX tag:1 name new -> 1; SEMEL.SYNC -> OK; HGETALL tag:1 -> [name NEW serial 1 price 1.00]");
+    client.expect(
+        "HSETNX tag:1 name new -> 1; SEMEL.SYNC -> OK; HGETALL tag:1 -> [name NEW serial 1 price 1.00]",
+    );
     for _ in ["the write", "its correction"] {
         assert_eq!(listener.receive().unwrap().text(), "[message __keyspace@0__:tag:1 hset]");
     }

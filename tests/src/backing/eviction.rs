@@ -56,7 +56,8 @@ fn dirty_rows_fill_the_image_and_still_drain() {
     let mut client = server.client();
     rig.begin_outage(&mut client);
     let body = "y".repeat(BODY_BYTES);
-    let written = (0..ROWS).take_while(|id| client.ask(&format!("HSET page:{id} body {body}")) == "1").count();
+    let written =
+        (0..ROWS).take_while(|id| client.ask(&format!("HSET page:{id} body {body}")) == "1").count();
     client.expect(&format!("HSET page:{written} body {body} -> -FULL"));
     assert!(written > 100 && client.figure("backing_evictions") == 0.0, "{written}");
     rig.end_outage(&mut client);

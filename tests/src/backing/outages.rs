@@ -11,7 +11,8 @@ use crate::script::Script;
 fn no_write_to_a_cached_row_fails_in_an_outage() {
     let rows = amount("DIRTY_ROWS", 3000);
     let outage = Duration::from_secs(amount("OUTAGE_SECONDS", 1));
-    let schema = format!("{ACCOUNTS} INSERT INTO accounts SELECT id, 1000 FROM generate_series(100, {rows} - 1) id");
+    let schema =
+        format!("{ACCOUNTS} INSERT INTO accounts SELECT id, 1000 FROM generate_series(100, {rows} - 1) id");
     let mut rig = Rig::new(&schema, &accounts("through"));
     rig.folder.run("semel format image --force --size 512MiB --device file");
     let server = rig.serve();
@@ -41,7 +42,10 @@ fn no_write_to_a_cached_row_fails_in_an_outage() {
     await_state(&mut client, "up");
     client.expect(&format!("HGET account:0 balance -> {}; SEMEL.SYNC -> OK", 1000 + rounds));
     println!("{} writes of {rows} rows in {outage:?}, drained in {:.2?}", rows * rounds, returned.elapsed());
-    assert_eq!(rig.sql(&format!("SELECT count(*) FROM accounts WHERE balance = 1000 + {rounds}")), rows.to_string());
+    assert_eq!(
+        rig.sql(&format!("SELECT count(*) FROM accounts WHERE balance = 1000 + {rounds}")),
+        rows.to_string()
+    );
 }
 
 #[test]
@@ -74,7 +78,10 @@ fn blind_writes_are_buffered_through_a_restart_and_merged() {
     let stored = rig.sql("SELECT * FROM accounts WHERE id IN (1, 2, 3, 4, 5, 500, 600) ORDER BY id");
     assert_eq!(stored, "1 1000 ann, 3 0 eve, 4 4 NULL, 5 1000 NULL, 500 0 bob");
     server.stop();
-    rig.folder.serve("").client().expect("EXISTS account:1 -> 0; SEMEL.SYNC -> -ERR this server was started without");
+    rig.folder
+        .serve("")
+        .client()
+        .expect("EXISTS account:1 -> 0; SEMEL.SYNC -> -ERR this server was started without");
 }
 
 #[test]
@@ -99,7 +106,10 @@ fn a_full_backlog_pushes_back() {
 #[test]
 #[ignore = "needs PostgreSQL; tests/run runs it"]
 fn the_mapping_may_change_while_writes_wait() {
-    let mut rig = Rig::new(&format!("{ACCOUNTS} CREATE TABLE notes (id int PRIMARY KEY, body text)"), &accounts("back"));
+    let mut rig = Rig::new(
+        &format!("{ACCOUNTS} CREATE TABLE notes (id int PRIMARY KEY, body text)"),
+        &accounts("back"),
+    );
     let server = rig.serve();
     let mut client = server.client();
     client.expect("HGET account:1 balance -> 1000");
@@ -109,7 +119,8 @@ fn the_mapping_may_change_while_writes_wait() {
     rig.map(&table("accounts", "konto/{id}", "through"));
     rig.serve().client().expect("HINCRBY konto/1 balance 1 -> 1002; EXISTS account:1 -> 0");
     rig.map(&table("notes", "note:{id}", "back"));
-    rig.folder.refuses("semel serve image --listen 127.0.0.1:0 --backing backing.toml", "the database is away");
+    rig.folder
+        .refuses("semel serve image --listen 127.0.0.1:0 --backing backing.toml", "the database is away");
     rig.postgres.start().unwrap();
     rig.serve().client().expect("SEMEL.SYNC -> OK");
     assert_eq!(rig.balance(1), "1002");

@@ -38,7 +38,10 @@ fn write_back_goes_on_under_a_lock_and_coalesces_its_backlog() {
     assert!(status["backlog"] == 500 && status["lag_seconds"].as_f64() > Some(0.0), "{status}");
     assert!(status["reason"].as_str().unwrap().contains("lock timeout"), "{status}");
     let page = rig.folder.run(&format!("curl -s --noproxy * http://{metrics}/metrics"));
-    assert!(page.contains("semel_backing_backlog 500\n") && page.contains("semel_backing_lag_seconds"), "{page}");
+    assert!(
+        page.contains("semel_backing_backlog 500\n") && page.contains("semel_backing_lag_seconds"),
+        "{page}"
+    );
     rig.admin_refuses(&server, "drain", "lock timeout");
     assert_eq!(rig.balance(1), "1000");
 
@@ -57,21 +60,26 @@ fn a_query_sees_every_write_and_is_cached_until_the_next() {
         sql = 'SELECT id, owner, balance > 1000 FROM accounts ORDER BY balance DESC, id LIMIT $1; '
         depends = ['accounts']";
     let mapping = accounts("back") + &table("notes", "note:{id}", "back") + queries;
-    let mut rig = Rig::new(&format!("{ACCOUNTS} CREATE TABLE notes (id int PRIMARY KEY, body text)"), &mapping);
+    let mut rig =
+        Rig::new(&format!("{ACCOUNTS} CREATE TABLE notes (id int PRIMARY KEY, body text)"), &mapping);
     let server = rig.serve();
     let mut client = server.client();
     for id in 1..=10 {
         client.expect(&format!("HINCRBY account:{id} balance {id} -> {}", 1000 + id));
         client.expect(&format!("SEMEL.QUERY richest 1 -> [[{id} nil t]]"));
     }
-    client.expect("HSET note:1 body x -> 1; SEMEL.QUERY richest 1 -> [[10 nil t]]; SEMEL.QUERY richest 0 -> []");
+    client.expect(
+        "HSET note:1 body x -> 1; SEMEL.QUERY richest 1 -> [[10 nil t]]; SEMEL.QUERY richest 0 -> []",
+    );
     assert_eq!([client.figure("backing_query_hits"), client.figure("backing_query_misses")], [1.0, 11.0]);
     client.expect(
         "SEMEL.QUERY poorest -> -ERR the backing config has no query; SEMEL.QUERY richest -> -ERR the database refuses;
         SEMEL.QUERY richest 1)-- -> -ERR the database refuses it: invalid input syntax",
     );
     rig.begin_outage(&mut client);
-    client.expect("SEMEL.QUERY richest 1 -> [[10 nil t]]; DEL account:10 -> 1; SEMEL.QUERY richest 1 -> -TRYAGAIN");
+    client.expect(
+        "SEMEL.QUERY richest 1 -> [[10 nil t]]; DEL account:10 -> 1; SEMEL.QUERY richest 1 -> -TRYAGAIN",
+    );
     rig.end_outage(&mut client);
     client.expect("SEMEL.QUERY richest 1 -> [[9 nil t]]");
 }
@@ -79,11 +87,16 @@ fn a_query_sees_every_write_and_is_cached_until_the_next() {
 #[test]
 #[ignore = "needs PostgreSQL; tests/run runs it"]
 fn the_benchmark_runs_every_variant() {
-    let report = Folder::new().json("semel bench backing --workload ycsb-a --keys 200 --clients 2 --seconds 0.2 --repeat 1");
+    let report = Folder::new()
+        .json("semel bench backing --workload ycsb-a --keys 200 --clients 2 --seconds 0.2 --repeat 1");
     let results = report["results"].as_array().unwrap();
     let variants: Vec<_> = results.iter().map(|result| result["variant"].as_str().unwrap()).collect();
     assert_eq!(variants, ["postgres", "write-through", "write-back", "write-back-half"]);
     for result in results {
-        assert!(["ops_per_sec", "mean_latency_us", "p99_latency_us"].iter().all(|name| result[name].as_f64() > Some(0.0)));
+        assert!(
+            ["ops_per_sec", "mean_latency_us", "p99_latency_us"]
+                .iter()
+                .all(|name| result[name].as_f64() > Some(0.0))
+        );
     }
 }

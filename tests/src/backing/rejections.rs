@@ -7,7 +7,8 @@ use crate::script::Script;
 #[ignore = "needs PostgreSQL; tests/run runs it"]
 fn a_batch_that_merging_would_break_is_applied_in_its_order() {
     let cards = "CREATE TABLE cards (id int PRIMARY KEY, account int REFERENCES accounts)";
-    let mut rig = Rig::new(&format!("{ACCOUNTS} {cards}"), &(accounts("back") + &table("cards", "card:{id}", "back")));
+    let mut rig =
+        Rig::new(&format!("{ACCOUNTS} {cards}"), &(accounts("back") + &table("cards", "card:{id}", "back")));
     let server = rig.serve();
     let mut client = server.client();
     client.expect("HSET account:1 owner ann -> 1; HSET account:2 owner bob -> 1; SEMEL.SYNC -> OK");
@@ -27,7 +28,8 @@ fn a_batch_that_merging_would_break_is_applied_in_its_order() {
 #[test]
 #[ignore = "needs PostgreSQL; tests/run runs it"]
 fn a_rejected_transaction_is_kept_whole_and_can_be_retried_or_dropped() {
-    let mut rig = Rig::new(&format!("{ACCOUNTS} UPDATE accounts SET owner = 'änn' WHERE id = 9"), &accounts("back"));
+    let mut rig =
+        Rig::new(&format!("{ACCOUNTS} UPDATE accounts SET owner = 'änn' WHERE id = 9"), &accounts("back"));
     let server = rig.serve();
     let mut client = server.client();
     client.expect("EXISTS account:1 account:2 account:3 -> 3");
@@ -38,14 +40,18 @@ fn a_rejected_transaction_is_kept_whole_and_can_be_retried_or_dropped() {
     );
     rig.end_outage(&mut client);
     rig.admin_refuses(&server, "drain", "2 rejected transactions are kept");
-    client.expect("HGET account:1 owner -> nil; HGET account:2 balance -> 1000; HGET account:3 balance -> 1001");
+    client.expect(
+        "HGET account:1 owner -> nil; HGET account:2 balance -> 1000; HGET account:3 balance -> 1001",
+    );
     assert_eq!([2, 3].map(|id| rig.balance(id)), ["1000", "1001"]);
     rig.folder.await_log("is kept as number 1");
 
     drop(server);
     let server = rig.serve();
     let listed = rig.admin(&server, "rejected");
-    for part in ["1: duplicate key", "update account:1 {\"owner\":\"änn\"}", "2: it changes a value that came from"] {
+    for part in
+        ["1: duplicate key", "update account:1 {\"owner\":\"änn\"}", "2: it changes a value that came from"]
+    {
         assert!(listed.contains(part), "{listed}");
     }
     rig.admin(&server, "rejected --drop 2");

@@ -53,10 +53,17 @@ fn a_wrong_config_gets_a_message_that_names_the_cause() {
     }
 
     let written = rig.folder.run(&format!("semel backing init {url}"));
-    assert_eq!(written, format!("{database}\n{}", table("accounts", "accounts:{id}", "through")).replace('\'', "\"").replace(":sesame", ""));
+    assert_eq!(
+        written,
+        format!("{database}\n{}", table("accounts", "accounts:{id}", "through"))
+            .replace('\'', "\"")
+            .replace(":sesame", "")
+    );
     rig.folder.write("backing.toml", good);
     let server = rig.serve();
-    server.client().expect("HSET account:1 balance 1 -> 0; DEL account:1 -> -ERR the database's user lacks the privilege DELETE");
+    server.client().expect(
+        "HSET account:1 balance 1 -> 0; DEL account:1 -> -ERR the database's user lacks the privilege DELETE",
+    );
     let shown = server.client().ask("INFO") + &std::fs::read_to_string(rig.folder.path("log")).unwrap();
     assert!(!shown.contains("sesame"), "{shown}");
 }
@@ -68,7 +75,13 @@ fn the_database_is_reached_through_tls_and_its_certificate_is_checked() {
     let keys = certificates::folder();
     let [certificate, key] = ["server.crt", "server.key"]
         .map(|name| rig.postgres.add_file(name, &std::fs::read(keys.path(name)).unwrap()).unwrap());
-    rig.postgres.configure(&format!("ssl = on\nssl_cert_file = '{}'\nssl_key_file = '{}'", certificate.display(), key.display())).unwrap();
+    rig.postgres
+        .configure(&format!(
+            "ssl = on\nssl_cert_file = '{}'\nssl_key_file = '{}'",
+            certificate.display(),
+            key.display()
+        ))
+        .unwrap();
     rig.postgres.stop_immediately().unwrap();
     rig.postgres.start().unwrap();
     let trusting = |ca: &str| format!("ca-file = {:?}\n{}", keys.path(ca), accounts("through"));
@@ -93,11 +106,16 @@ fn the_documented_example_works() {
         let functions = r#"semel() { "$SEMEL" "$@"; }; redis-cli() { command redis-cli -p "$PORT" "$@"; }"#;
         let lines = lines.replace("127.0.0.1/shop", &format!("127.0.0.1:{}/postgres", rig.port));
         let mut shell = rig.folder.command("bash -ec");
-        shell.arg(format!("{functions}\n{lines}")).env("SEMEL", binary()).env("PORT", port).env("PGPASSWORD", "sesame");
+        shell
+            .arg(format!("{functions}\n{lines}"))
+            .env("SEMEL", binary())
+            .env("PORT", port)
+            .env("PGPASSWORD", "sesame");
         succeed(&mut shell)
     };
     run(before, "");
-    let server = rig.folder.start(&format!("semel serve {} --listen 127.0.0.1:0", flags.split('#').next().unwrap()));
+    let server =
+        rig.folder.start(&format!("semel serve {} --listen 127.0.0.1:0", flags.split('#').next().unwrap()));
     let url = before.lines().next().unwrap();
     for line in after.lines() {
         let (_, expected) = line.split_once("# prints ").unwrap();

@@ -50,7 +50,8 @@ const VALUES: [(&str, &str, &str); 40] = [
 #[test]
 #[ignore = "needs PostgreSQL; tests/run runs it"]
 fn every_type_and_null_make_the_round_trip() {
-    let columns: String = VALUES.iter().enumerate().map(|(index, (name, ..))| format!(", c{index} {name}")).collect();
+    let columns: String =
+        VALUES.iter().enumerate().map(|(index, (name, ..))| format!(", c{index} {name}")).collect();
     let schema = format!(
         "CREATE TYPE mood AS ENUM ('so so'); CREATE DOMAIN cents AS numeric(8, 2); CREATE TYPE pair AS (a int, b text);
         CREATE TABLE t (id int PRIMARY KEY{columns}); ALTER DATABASE postgres SET datestyle = 'German';
@@ -61,7 +62,11 @@ fn every_type_and_null_make_the_round_trip() {
     let mut client = server.client();
     let write_all = |client: &mut semel_redis::client::Client, key: &str| {
         for (index, (name, written, _)) in VALUES.iter().enumerate() {
-            assert_eq!(client.call(&["HSET", key, &format!("c{index}"), written]).unwrap().text(), "1", "{name}");
+            assert_eq!(
+                client.call(&["HSET", key, &format!("c{index}"), written]).unwrap().text(),
+                "1",
+                "{name}"
+            );
         }
     };
     let shown = VALUES.map(|(_, _, shown)| shown).join(" ");
@@ -81,7 +86,10 @@ fn every_type_and_null_make_the_round_trip() {
         }
         client.expect("FLUSHALL -> OK");
     }
-    assert_eq!(rig.sql("SET datestyle = ISO; SET timezone = UTC; SELECT * FROM t WHERE id = 1"), format!("1 {shown}"));
+    assert_eq!(
+        rig.sql("SET datestyle = ISO; SET timezone = UTC; SELECT * FROM t WHERE id = 1"),
+        format!("1 {shown}")
+    );
 
     let every_field: String = (0..VALUES.len()).map(|index| format!(" c{index}")).collect();
     client.expect(&format!("HDEL t:1{every_field} -> 40; SEMEL.SYNC -> OK; FLUSHALL -> OK; HLEN t:1 -> 0"));
@@ -112,7 +120,8 @@ fn composite_keys_and_odd_names_make_the_round_trip() {
         HGETALL day:5/ab/never -> -ERR the database refuses it",
     );
     assert_eq!(client.call(&["HVALS", key]).unwrap().text(), format!("[{large} 2 2]"));
-    let stored = rig.sql(r#"SELECT "select", "Größe", v FROM "My Shop"."Order ""Lines""; --"; SELECT * FROM days"#);
+    let stored =
+        rig.sql(r#"SELECT "select", "Größe", v FROM "My Shop"."Order ""Lines""; --"; SELECT * FROM days"#);
     assert_eq!(stored, "x:'); DROP TABLE days; -- 7 2, 2024-01-02 ab  5 x");
     assert_eq!(client.call(&["DEL", key, "day:5/ab/2024-01-02"]).unwrap().text(), "2");
     assert_eq!(rig.sql("SELECT count(*) FROM days"), "0");

@@ -34,10 +34,14 @@ fn find_programs() -> io::Result<PathBuf> {
     let versions = std::fs::read_dir(DEBIAN_FOLDER).into_iter().flatten().flatten().map(|entry| entry.path());
     let newest = versions.filter(|folder| folder.join("bin/initdb").exists()).max_by_key(version);
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let on_path = std::env::split_paths(&path).find(|folder| folder.join("initdb").exists());
+    let on_path = std::env::split_paths(&path).filter_map(|folder| folder.join("initdb").canonicalize().ok());
+    let mut folders = on_path.map(|initdb| initdb.with_file_name(""));
     let missing =
         || io::Error::other("PostgreSQL's initdb is not on the PATH; install the package postgresql");
-    on_path.or(newest.map(|folder| folder.join("bin"))).ok_or_else(missing)
+    folders
+        .find(|folder| folder.join("postgres").exists() && folder.join("pgbench").exists())
+        .or(newest.map(|folder| folder.join("bin")))
+        .ok_or_else(missing)
 }
 
 impl Scratch {

@@ -1,7 +1,7 @@
 //! Expiry times, which are stored with the value and compared with the snapshot's time.
 
-use semel_ftl::Timestamp;
-use semel_store::{Error, Result, Transaction, Want};
+use semel_ftl::{Timestamp, Write};
+use semel_store::{Error, Result, Transaction, Want, value};
 
 use super::{Args, Command, Outcome, commands, integer, is, name, quote};
 use crate::resp::Reply;
@@ -119,7 +119,9 @@ pub(super) async fn expire(txn: &mut Transaction, args: Args<'_>) -> Outcome {
     if new_ms <= now_millis(txn) {
         txn.delete(&args[1])?;
     } else {
-        txn.put(&args[1], &item.value, Some(txn.era().expiry_at(new_ms)))?;
+        // Unlike a new hash, a row of a backing database may have no fields.
+        let write = Write::put(txn.stored_key(&args[1])?, value::encode(&item.value));
+        txn.write_all([write.expiring(Some(txn.era().expiry_at(new_ms)))])?;
     }
     Ok(true.into())
 }

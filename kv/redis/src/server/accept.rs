@@ -30,9 +30,11 @@ pub async fn serve(
     let handle = store.handle().clone();
     let shared = Shared::new(store, config, listener.address, stop);
     let _metrics = metrics.map(|listener| handle.spawn(metrics::serve(shared.clone(), listener)));
-    let reaper = handle.spawn(keep_reaping(shared.store.clone()));
-    let background = background::start(&shared);
     let backing = shared.config.backing.clone();
+    // A collection from before the mapping is hidden by the row of its name, but it still owns its nodes.
+    let plain_store = backing.as_ref().map_or(&shared.store, |backing| backing.inner_store());
+    let reaper = handle.spawn(keep_reaping(plain_store.clone()));
+    let background = background::start(&shared);
     let applier = backing.as_ref().map(|backing| {
         announce_changes(&shared, backing);
         backing.start()
