@@ -14,7 +14,7 @@ use crate::backing::{Awaited, Backing};
 use crate::config::Policy;
 use crate::entry::{Entry, State, decode_fields, encode_fields};
 use crate::mapping::Row;
-use crate::record::{Action, Change, Record};
+use crate::record::{Action, Change, Record, RowId};
 use crate::shape::{Basis, Shaped, overlay, shape};
 use crate::stored::{read_current, row_of_blind_key, unchanged};
 
@@ -167,7 +167,8 @@ impl Backing {
             hash: if state == State::Absent { Bytes::new() } else { encode_fields(shaped.fields) },
         };
         let values = shaped.values;
-        let change = action.map(|action| Change { row: row.id.clone(), action, values, needs_read_back });
+        let change =
+            action.map(|action| Change { row: RowId::clone(&row.id), action, values, needs_read_back });
         Ok(RowWrite { row, entry, change })
     }
 

@@ -1,10 +1,13 @@
 //! The config beside the database's schema: which row a key stands for.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use semel_store::{Error, Result, limits};
+use semel_txn::KeyHash;
+use smallvec::SmallVec;
 
 use crate::column_type::Verdict;
 use crate::config::{Config, TableConfig};
@@ -13,6 +16,10 @@ use crate::error::SetupError;
 use crate::record::RowId;
 use crate::schema::Table;
 use crate::stored;
+
+const RECENT_ROWS: usize = 512;
+
+type Key = SmallVec<[u8; 32]>;
 
 fn check_key_columns(config: &TableConfig, table: &Table) -> Result<(), SetupError> {
     let name = table.name.clone();
@@ -115,7 +122,7 @@ impl MappedTable {
 #[derive(Clone)]
 pub struct Row {
     pub(crate) table: Rc<MappedTable>,
-    pub(crate) id: RowId,
+    pub(crate) id: Rc<RowId>,
     /// Where it is cached.
     pub(crate) entry_key: Bytes,
     /// Whether it is known without the database that its key is spelled the one right way.
@@ -125,7 +132,7 @@ pub struct Row {
 impl Row {
     fn new(table: Rc<MappedTable>, key: Vec<String>) -> Self {
         let id = RowId { table: table.schema.name.clone(), key };
-        Self { table, entry_key: stored::entry_key(&id), id, is_surely_normal: true }
+        Self { table, entry_key: stored::entry_key(&id), id: id.into(), is_surely_normal: true }
     }
 
     /// The error for a write that is not one of a hash.
@@ -146,6 +153,8 @@ pub(crate) struct Mapping {
     pub(crate) store_id: StoreId,
     /// In the config's order.
     pub(crate) tables: Vec<Rc<MappedTable>>,
+    /// By the hashes of their keys. A transaction asks for each of its rows several times.
+    recent: RefCell<Vec<Option<(Key, Row)>>>,
 }
 
 impl Mapping {
@@ -158,14 +167,20 @@ impl Mapping {
             let places = schema.key.iter().filter_map(|column| place_of(&column.name)).collect();
             tables.push(Rc::new(MappedTable { config: config.clone(), schema: schema.into(), places }));
         }
-        Ok(Self { store_id, tables })
+        Ok(Self { store_id, tables, recent: vec![None; RECENT_ROWS].into() })
     }
 
     /// The row of a user's key, if that matches a pattern.
     pub(crate) fn row_of_key(&self, key: &[u8]) -> Result<Option<Row>> {
+        let slot = &mut self.recent.borrow_mut()[KeyHash::of(key).0 as usize % RECENT_ROWS];
+        if let Some((_, row)) = slot.as_ref().filter(|(known, _)| known[..] == *key) {
+            return Ok(Some(row.clone()));
+        }
         for table in &self.tables {
             if let Some(parts) = table.config.key.split(key) {
-                return table.row(&parts).map(Some);
+                let row = table.row(&parts)?;
+                *slot = Some((key.into(), row.clone()));
+                return Ok(Some(row));
             }
         }
         Ok(None)

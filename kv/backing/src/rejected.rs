@@ -115,7 +115,7 @@ impl Backing {
         // It is in the journal now, so it cannot be lost.
         self.drop_rejected(id).await?;
         self.sync().await.map_err(|error| Error::InDoubt(format!("it is buffered again, but {error}")))?;
-        let is_of_these_rows = |change: &Change| rows.iter().any(|row| row.id == change.row);
+        let is_of_these_rows = |change: &Change| rows.iter().any(|row| *row.id == change.row);
         let newer = self.rejected_after(rejections_before).await?;
         match newer.iter().find(|newer| newer.changes.iter().all(is_of_these_rows)) {
             Some(again) => Err(Error::invalid(format!(

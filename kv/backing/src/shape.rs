@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use semel_store::value::Fields;
 use semel_store::{Error, Result, limits};
+use smallvec::{SmallVec, smallvec};
 
 use crate::column_type::{ColumnType, Verdict};
 use crate::mapping::Row;
@@ -37,15 +38,18 @@ pub(crate) fn find_column(table: &Table, name: &[u8], likely: usize) -> Option<u
     places.find(|&place| table.fields[place].name.as_bytes() == name)
 }
 
-/// The value of each column, and the fields that are none.
-fn by_column<'a>(table: &Table, fields: &'a Fields) -> (Vec<Option<&'a Bytes>>, Vec<&'a (Bytes, Bytes)>) {
-    let mut values = vec![None; table.fields.len()];
+/// A name and its value.
+type Field = (Bytes, Bytes);
+
+/// The field of each column, and the fields that are none.
+fn by_column<'a>(table: &Table, fields: &'a Fields) -> (SmallVec<[Option<&'a Field>; 16]>, Vec<&'a Field>) {
+    let mut values = smallvec![None; table.fields.len()];
     let mut strays = Vec::new();
     let mut likely = 0;
     for field in fields {
         match find_column(table, &field.0, likely) {
             Some(place) => {
-                values[place] = Some(&field.1);
+                values[place] = Some(field);
                 likely = place + 1;
             }
             None => strays.push(field),
@@ -73,11 +77,7 @@ fn check_stray(row: &Row, name: &[u8], value: &[u8]) -> Result<()> {
 }
 
 impl Shaped {
-    fn keep(&mut self, column: &Column, value: Bytes) {
-        self.fields.push((Bytes::copy_from_slice(column.name.as_bytes()), value));
-    }
-
-    fn set(&mut self, table: &Table, column: &Column, value: &[u8]) -> Result<()> {
+    fn set(&mut self, table: &Table, column: &Column, (name, value): &Field) -> Result<()> {
         let text = match column.column_type.judge(value) {
             Verdict::Normal(text) => {
                 let is_number =
@@ -93,7 +93,8 @@ impl Shaped {
             }
             Verdict::IsNot(wanted) => return Err(refusal(table, column, &format!("takes only {wanted}"))),
         };
-        self.keep(column, text.clone().into());
+        let normal = if text.as_bytes() == value { value.clone() } else { text.clone().into() };
+        self.fields.push((name.clone(), normal));
         self.values.push((column.name.clone(), Some(text)));
         Ok(())
     }
@@ -114,10 +115,10 @@ pub(crate) fn shape(row: &Row, basis: Basis<'_>, written: &Fields) -> Result<Sha
         check_stray(row, name, value)?;
     }
 
-    let mut shaped = Shaped::default();
+    let mut shaped = Shaped { fields: Fields::with_capacity(written.len()), ..Shaped::default() };
     for (column, (old, new)) in table.fields.iter().zip(old_values.into_iter().zip(new_values)) {
         match (new, &column.default) {
-            (Some(value), _) if old == new => shaped.keep(column, value.clone()),
+            (Some(field), _) if old == new => shaped.fields.push(field.clone()),
             (None, _) if old.is_none() && !is_new => {}
             (None, ColumnDefault::Computed | ColumnDefault::Generated) if is_new => {
                 shaped.lacks_computed = true
@@ -125,7 +126,7 @@ pub(crate) fn shape(row: &Row, basis: Basis<'_>, written: &Fields) -> Result<Sha
             (_, ColumnDefault::Generated) => {
                 return Err(refusal(table, column, "is generated, and cannot be written"));
             }
-            (Some(value), _) => shaped.set(table, column, value)?,
+            (Some(field), _) => shaped.set(table, column, field)?,
             (None, _) if column.is_required => {
                 return Err(refusal(table, column, "is NOT NULL, so it needs a value"));
             }

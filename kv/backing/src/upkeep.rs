@@ -7,6 +7,7 @@ use bytes::Bytes;
 use semel_store::Result;
 
 use crate::backing::Backing;
+use crate::database::DatabaseError;
 use crate::manifest::Manifest;
 
 const PING: Duration = Duration::from_secs(1);
@@ -50,9 +51,10 @@ impl Backing {
 
     pub(crate) async fn keep_watching_database(&self) {
         loop {
-            // The call itself notes the outcome.
-            let _ = self.call(self.database.ping()).await;
-            if self.is_away() {
+            let outcome = self.call(self.database.ping()).await;
+            if matches!(outcome, Err(DatabaseError::Denied(_))) {
+                self.handle().sleep(PING).await;
+            } else if self.is_away() {
                 self.handle().sleep(PING_WHILE_AWAY).await;
             } else {
                 self.handle().timeout(PING, self.changed.until(|| self.is_away())).await;

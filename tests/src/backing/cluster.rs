@@ -11,6 +11,7 @@ use crate::cluster::Rig as Cluster;
 use crate::harness::{amount, eventually};
 use crate::script::Script;
 
+const NODES: usize = 6;
 const FLAGS: &str = "--backing backing.toml";
 
 fn applier(cluster: &Cluster, candidates: impl Iterator<Item = usize> + Clone) -> usize {
@@ -18,18 +19,42 @@ fn applier(cluster: &Cluster, candidates: impl Iterator<Item = usize> + Clone) -
     eventually("an applier", || candidates.clone().find(is_applier))
 }
 
-#[test]
-#[ignore = "needs PostgreSQL and etcd; tests/run runs it"]
-fn transfers_reach_the_database_once_through_failovers() {
-    const NODES: usize = 6;
-    let rig = bank::rig();
-    let mut cluster = Cluster::formatted_as("--shards 2", NODES, FLAGS);
+/// With the ports of its nodes.
+fn bank_cluster(rig: &Rig, shape: &str) -> (Cluster, Vec<u16>) {
+    let mut cluster = Cluster::formatted_as(shape, NODES, FLAGS);
     cluster.folder.write("backing.toml", rig.config(rig.port, &bank::mapping()));
     for node in 0..NODES {
         cluster.start(node);
     }
     cluster.await_ready();
-    let ports: Vec<_> = cluster.ports.iter().map(|ports| ports.0).collect();
+    let ports = cluster.ports.iter().map(|ports| ports.0).collect();
+    (cluster, ports)
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and etcd; tests/run runs it"]
+fn a_backlog_moves_with_a_reshard() {
+    let mut rig = bank::rig();
+    let (cluster, ports) = bank_cluster(&rig, "--shards 1 --hash-tags");
+    let bank = Bank::default();
+    bank.run(&rig.url(), &ports, || {
+        for _ in 0..3 {
+            bank.await_transfers();
+        }
+        rig.postgres.stop_immediately().unwrap();
+        bank.await_transfers();
+        cluster.folder.run(&format!("semel cluster reshard --etcd {} --shards 2", cluster.url()));
+        rig.postgres.start().unwrap();
+        bank.await_transfers();
+    });
+    bank.settle(&rig, cluster.node(0)).unwrap();
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and etcd; tests/run runs it"]
+fn transfers_reach_the_database_once_through_failovers() {
+    let rig = bank::rig();
+    let (mut cluster, ports) = bank_cluster(&rig, "--shards 2");
     let failovers = amount("FAILOVERS", 3);
     let bank = Bank::default();
     bank.run(&rig.url(), &ports, || {
