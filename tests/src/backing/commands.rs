@@ -102,6 +102,7 @@ fn transactions_and_scripts_write_rows_and_a_fill_does_not_trip_watch() {
     client.expect(
         "EVAL return(redis.call('hincrby',KEYS[1],'balance',2)) 1 account:4 -> 1003; SEMEL.SYNC -> OK",
     );
+    client.expect("MULTI -> OK; KEYS * -> QUEUED; HINCRBY account:9 balance 1 -> QUEUED; EXEC -> [[] 1001]");
     assert_eq!([1, 3, 4].map(|id| rig.balance(id)), ["5", "0", "1003"]);
 }
 
@@ -160,6 +161,8 @@ fn verify_finds_what_another_program_wrote_and_expiry_reads_it_again() {
     rig.admin_refuses(&server, "verify", "3 cached rows differ");
     client.expect("HGET account:1 balance -> 1000; PEXPIRE account:1 20 -> 1");
     eventually("the expiry", || (client.ask("HGET account:1 balance") == "1").then_some(()));
-    client.expect("FLUSHALL -> OK; EXISTS account:2 -> 0; EXISTS account:200 -> 1");
+    client.expect(
+        "MULTI -> OK; FLUSHDB -> QUEUED; EXEC -> [OK]; EXISTS account:2 -> 0; EXISTS account:200 -> 1",
+    );
     assert!(rig.admin(&server, "verify").contains(" 0 differ"));
 }

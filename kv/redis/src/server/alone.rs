@@ -116,8 +116,9 @@ impl Session {
         let outcome = self.flush_in_turn(args).await;
         // Those who read for a group must hear that their stream is gone.
         blocking::serve(&self.shared, self.shared.waiters.keys()).await;
-        if let Some(backing) = self.shared.config.backing.as_ref().filter(|_| outcome.is_ok()) {
-            rows::flush(backing, &args[0], self.client.database.get()).await?;
+        let flushes_rows = outcome.is_ok() && rows::are_flushed_by(&args[0], self.client.database.get());
+        if let Some(backing) = self.shared.config.backing.as_ref().filter(|_| flushes_rows) {
+            backing.flush().await?;
         }
         outcome
     }

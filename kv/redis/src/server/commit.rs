@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use semel_ftl::Ticket;
-use semel_store::{Result, Scope, Transaction};
+use semel_store::{Error, Result, Scope, Transaction};
 
 use super::blocking;
 use super::effects::{Effects, Released, Settled, transact};
@@ -11,17 +11,20 @@ use super::shared::Shared;
 
 /// Serves the clients that a commit may have unblocked. As in Redis, they are served before the writer's next command.
 /// Then waits for a backing database if a table's policy says so, and fails if that rejects the commit.
-pub(super) async fn finish(
-    shared: &Rc<Shared>,
-    Released { awaited, written_at, .. }: Released,
-) -> Result<()> {
-    if !awaited.is_empty() {
-        Box::pin(blocking::serve(shared, awaited)).await;
+pub(super) async fn finish(shared: &Rc<Shared>, released: Released) -> Result<()> {
+    if !released.awaited.is_empty() {
+        Box::pin(blocking::serve(shared, released.awaited)).await;
     }
-    match shared.config.backing.as_ref().zip(written_at) {
-        Some((backing, time)) => Box::pin(backing.await_policy(time)).await,
-        None => Ok(()),
+    let Some(backing) = &shared.config.backing else { return Ok(()) };
+    if let Some(time) = released.written_at {
+        Box::pin(backing.await_policy(time)).await?;
     }
+    if released.flushes_rows {
+        let in_doubt =
+            |error| Error::InDoubt(format!("it has committed, but the rows were not flushed: {error}"));
+        Box::pin(backing.flush()).await.map_err(in_doubt)?;
+    }
+    Ok(())
 }
 
 /// Runs `body` as a transaction until it commits. Its outcome must not be shown before the ticket is durable.

@@ -79,6 +79,9 @@ impl<'a> Context<'a> {
             }
             _ => handler(self.txn, args, &encodings).await,
         };
+        if command.keys == Keys::Whole && outcome.is_ok() {
+            self.effects.flushes_rows |= rows::are_flushed_by(&args[0], self.txn.database());
+        }
         if !command.writes() && command.keys != Keys::Whole {
             let lookups = self.txn.take_lookups();
             self.effects.lookups.hits += lookups.hits;

@@ -31,6 +31,8 @@ pub(super) struct Effects {
     /// Whether it has swapped databases, which changes every key of theirs.
     has_swapped: bool,
     has_writes: bool,
+    /// Whether the rows of any backing database must be read again.
+    pub(super) flushes_rows: bool,
     /// The commands that it ran inside MULTI or a script, and their errors by code.
     calls: Vec<(&'static str, Calls)>,
     errors: BTreeMap<String, u64>,
@@ -49,6 +51,7 @@ pub(super) struct Released {
     pub(super) awaited: Vec<KeyName>,
     /// Its time, if it has written.
     pub(super) written_at: Option<Timestamp>,
+    pub(super) flushes_rows: bool,
 }
 
 impl Effects {
@@ -141,7 +144,12 @@ impl Effects {
     /// Lets them happen, now that the transaction has committed.
     pub(super) fn release(mut self, shared: &Rc<Shared>, receipt: Receipt) -> Released {
         let written_at = self.has_writes.then_some(receipt.time);
-        let mut released = Released { ticket: receipt.ticket, awaited: Vec::new(), written_at };
+        let mut released = Released {
+            ticket: receipt.ticket,
+            awaited: Vec::new(),
+            written_at,
+            flushes_rows: self.flushes_rows,
+        };
         if shared.expiry_watch.is_on() {
             let expired = self.watch_expiries(shared, receipt);
             self.messages.splice(..0, expired);

@@ -111,13 +111,12 @@ async fn delete(backing: &Backing, txn: &mut Transaction, keys: Args<'_>) -> Res
 /// Whether a command needs [`run`].
 pub(super) fn is_concerned(backing: &Backing, txn: &Transaction, command: &Command, args: Args<'_>) -> bool {
     let is_row = |key: &&Bytes| txn.stored_key(key).is_ok_and(|key| backing.is_row(&key));
-    matches!(command.name, "swapdb" | "flushall" | "flushdb") || command.keys_in(args).iter().any(is_row)
+    command.name == "swapdb" || command.keys_in(args).iter().any(is_row)
 }
 
-/// What FLUSHALL, or FLUSHDB in `database`, does to the rows.
-pub(super) async fn flush(backing: &Backing, command: &[u8], database: Database) -> Result<()> {
-    let has_rows = commands::is(command, "flushall") || database == Database::default();
-    if has_rows { backing.flush().await } else { Ok(()) }
+/// Whether a command in `database` is a flush, after which the rows must be read again.
+pub(super) fn are_flushed_by(command: &[u8], database: Database) -> bool {
+    commands::is(command, "flushall") || (commands::is(command, "flushdb") && database == Database::default())
 }
 
 pub(super) async fn run(backing: &Backing, txn: &mut Transaction, call: Call<'_>) -> Result<Reply> {
@@ -141,10 +140,6 @@ pub(super) async fn run(backing: &Backing, txn: &mut Transaction, call: Call<'_>
         "del" | "unlink" => delete(backing, txn, &args[1..]).await,
         "swapdb" if args[1..].iter().any(has_rows) => {
             Err(Error::invalid("database 0 stands in front of a backing database, and cannot be swapped"))
-        }
-        "flushall" | "flushdb" => {
-            let reply = call.run(txn).await?;
-            flush(backing, &args[0], txn.database()).await.map(|()| reply)
         }
         "copy" if !backing.is_row(&txn.stored_key(&args[2])?) => call.run(txn).await,
         _ => match rows.first().filter(|_| command.writes()) {
