@@ -7,12 +7,13 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
+use semel_ftl::Timestamp;
 use semel_runtime::Instant;
 
 use crate::backing::Backing;
-use crate::database::{DatabaseError, Rejection, Standing, Step, StoreId, Work};
+use crate::database::{DatabaseError, Standing, Step, StoreId, Work};
 use crate::journal::{BatchLimit, Trouble};
-use crate::record::{Change, Queued, RowId};
+use crate::record::{Change, Place, Queued, RowId};
 use crate::taints;
 
 const BATCH: BatchLimit = BatchLimit { changes: 20_000, bytes: 8 << 20 };
@@ -79,6 +80,13 @@ impl<'a> Applier<'a> {
         if !end.has_reached(&standing.position) {
             return Err(Failure::Mismatch(AHEAD));
         }
+        // An old copy of the image may have made as many records, but not the same ones.
+        for (&lane, &stamp) in &standing.stamps {
+            let number = standing.position.lanes.get(usize::from(lane)).copied().unwrap_or(0);
+            if !journal.may_have_stamp(Place { lane, number }, Timestamp(stamp)).await? {
+                return Err(Failure::Mismatch(AHEAD));
+            }
+        }
         let untrimmed = journal.changes_left(&tail, &standing.position).await?;
         let mut applier = Self { backing, store_id, standing, read_at: backing.handle().now() };
         applier.settle(to_read_back(untrimmed.iter())).await?;
@@ -93,20 +101,20 @@ impl<'a> Applier<'a> {
         Ok(())
     }
 
-    /// The progress row once some more records have been dealt with.
-    fn after(&self, records: &[Queued]) -> Standing {
-        let mut standing = self.standing.clone();
-        for Queued { place, bytes, .. } in records {
-            standing.position.lanes[usize::from(place.lane)] = place.number;
-            standing.position.bytes += bytes;
-        }
-        standing
-    }
-
     async fn apply(&mut self, records: &[Queued]) -> Result<(), DatabaseError> {
-        let changes = records.iter().flat_map(|queued| queued.record.changes.iter().cloned()).collect();
-        let work = if records.len() == 1 { Work::ApplyInOrder(changes) } else { Work::ApplyMerged(changes) };
-        self.advance(self.after(records), work).await?;
+        let changes = || records.iter().flat_map(|queued| queued.record.changes.iter().cloned()).collect();
+        let to = self.standing.after(records);
+        if let [only] = records {
+            match self.advance(to.clone(), Work::ApplyInOrder(changes())).await {
+                // A row is written where it was first touched, which may be before the parent that it came to refer to.
+                Err(DatabaseError::Refused(_)) if only.record.changes.len() > 1 => {
+                    self.advance(to, Work::ApplyMerged(changes())).await?;
+                }
+                outcome => outcome?,
+            }
+        } else {
+            self.advance(to, Work::ApplyMerged(changes())).await?;
+        }
         let mut counts = self.backing.counts.borrow_mut();
         counts.applied += records.len() as u64;
         counts.batches += 1;
@@ -114,17 +122,7 @@ impl<'a> Applier<'a> {
     }
 
     async fn reject(&mut self, queued: &Queued, reason: String) -> Result<(), DatabaseError> {
-        let changes = queued.record.changes.clone();
-        let mut to = self.after(std::slice::from_ref(queued));
-        to.rejections += 1;
-        let id = to.rejections;
-        taints::add(&mut to.taints, &changes, id);
-        let made_ns = queued.record.stamp.0;
-        let rejection = Rejection { id, place: queued.place, made_ns, reason: reason.clone(), changes };
-        self.advance(to, Work::Reject(rejection)).await?;
-        tracing::warn!(
-            "a transaction was rejected, and is kept as number {id} of `semel backing rejected`: {reason}"
-        );
+        self.standing = self.backing.reject(self.store_id, &self.standing, queued, reason).await?;
         Ok(())
     }
 
@@ -182,15 +180,22 @@ impl<'a> Applier<'a> {
         Ok(backing.journal.find_oldest().await?)
     }
 
-    /// Deals with one batch, and says whether there was more than that.
-    async fn round(&mut self) -> Outcome<bool> {
+    /// Deals with one batch, and says whether there was more than that. A batch has about `size` changes.
+    ///
+    /// That halves whenever one fails for any other reason than its rows. So a batch that takes too long gets through in
+    /// parts, and a transaction that holds the others up comes to be the first that waits.
+    async fn round(&mut self, size: &mut usize) -> Outcome<bool> {
         let backing = self.backing;
         let end = backing.journal.end().await?;
         if end == self.standing.position {
             return Ok(false);
         }
         let ticket = backing.inner.ticket();
-        let Some(batch) = backing.journal.read(&self.standing.position, &end, BATCH).await? else {
+        let Some(batch) = backing
+            .journal
+            .read(&self.standing.position, &end, BatchLimit { changes: *size, ..BATCH })
+            .await?
+        else {
             // Another applier has trimmed it, or else the database has gone back.
             let has_moved = backing.call(backing.database.standing(self.store_id)).await? != self.standing;
             return Err(if has_moved {
@@ -201,7 +206,16 @@ impl<'a> Applier<'a> {
         };
         backing.inner.durable(ticket).await?;
         if !batch.is_empty() {
-            self.deal_with(&batch).await?;
+            if let Err(error) = self.deal_with(&batch).await {
+                *size = batch
+                    .iter()
+                    .map(|queued| queued.record.changes.len())
+                    .sum::<usize>()
+                    .div_ceil(2)
+                    .min(size.div_ceil(2));
+                return Err(error.into());
+            }
+            *size = (2 * *size).min(BATCH.changes);
             self.settle(to_read_back(batch.iter().flat_map(|queued| &queued.record.changes))).await?;
         }
         Ok(!self.standing.position.has_reached(&end))
@@ -225,11 +239,11 @@ impl<'a> Applier<'a> {
 }
 
 /// Applies until it is time to look at the database anew.
-async fn apply_for_a_while(backing: &Backing) -> Outcome<()> {
+async fn apply_for_a_while(backing: &Backing, batch_size: &mut usize) -> Outcome<()> {
     let mut applier = Applier::recover(backing).await?;
     while backing.is_applier() {
         backing.is_hurried.set(false);
-        let has_more = applier.round().await?;
+        let has_more = applier.round(batch_size).await?;
         report(backing, None).await;
         if !has_more && !applier.gather().await {
             break;
@@ -258,13 +272,14 @@ async fn report(backing: &Backing, trouble: Option<Trouble>) {
 
 pub(crate) async fn keep_applying(backing: Rc<Backing>) {
     let handle = backing.handle();
+    let mut batch_size = BATCH.changes;
     loop {
         backing.changed.until(|| !backing.is_away()).await;
         if !backing.is_applier() {
             handle.sleep(RETRY).await;
             continue;
         }
-        let trouble = match apply_for_a_while(&backing).await {
+        let trouble = match apply_for_a_while(&backing, &mut batch_size).await {
             Ok(()) | Err(Failure::Database(DatabaseError::Overtaken)) => continue,
             // That has been reported. In a cluster it may be so for this node alone, and the others must know.
             Err(_) if backing.is_away() && backing.inner.is_sole_writer() => None,

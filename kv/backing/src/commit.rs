@@ -13,14 +13,15 @@ use semel_txn::{Proposal, Read};
 use crate::backing::{Awaited, Backing};
 use crate::config::Policy;
 use crate::entry::{Entry, State, decode_fields, encode_fields};
+use crate::intent::Intent;
 use crate::mapping::Row;
-use crate::record::{Action, Change, Record, RowId};
+use crate::record::{Action, Change, Record, RowId, Values};
 use crate::shape::{Basis, Shaped, overlay, shape};
 use crate::stored::{read_current, row_of_blind_key, unchanged};
 
 /// What a transaction leaves under a row's key.
 enum Written {
-    Hash(Fields),
+    Hash(Fields, Intent),
     /// Some fields, without having read the others.
     Blind(Fields),
     Deleted,
@@ -45,9 +46,10 @@ fn whole(row: &Row, action: Action, fields: &Fields) -> Result<Outcome> {
     Ok(Outcome { action: Some(action), state: State::Present, shaped: shape(row, Basis::Nothing, fields)? })
 }
 
-fn update(row: &Row, old: &Fields, fields: &Fields) -> Result<Outcome> {
+fn update(row: &Row, old: &Fields, fields: &Fields, intent: &Intent) -> Result<Outcome> {
     match shape(row, Basis::Row(old), fields) {
-        Ok(shaped) => {
+        Ok(mut shaped) => {
+            intent.add_named(row, &mut shaped);
             let action = (!shaped.values.is_empty()).then_some(Action::Update);
             Ok(Outcome { action, state: State::Present, shaped })
         }
@@ -65,9 +67,11 @@ fn outcome(row: &Row, old: &Entry, written: Written) -> Result<Outcome> {
             let action = (state != State::Absent).then_some(Action::Delete);
             Ok(Outcome { action, state: State::Absent, shaped: Shaped::default() })
         }
-        (Written::Hash(fields), State::Present) => update(row, &old.fields()?, &fields),
-        (Written::Hash(fields), State::Absent) => whole(row, Action::Insert, &fields),
-        (Written::Hash(fields), _) => whole(row, Action::Replace, &fields),
+        (Written::Hash(fields, intent), State::Present) if !intent.is_anew => {
+            update(row, &old.fields()?, &fields, &intent)
+        }
+        (Written::Hash(fields, _), State::Absent) => whole(row, Action::Insert, &fields),
+        (Written::Hash(fields, _), _) => whole(row, Action::Replace, &fields),
         // It has been cached meanwhile, so the command can do better.
         (Written::Blind(_), State::Present | State::Absent) => Err(Error::Conflict),
         (Written::Blind(fields), _) => {
@@ -80,16 +84,27 @@ fn outcome(row: &Row, old: &Entry, written: Written) -> Result<Outcome> {
     }
 }
 
-fn check_privilege(row: &Row, action: Option<Action>) -> Result<()> {
+fn check_privilege(row: &Row, action: Option<Action>, values: &Values) -> Result<()> {
     let table = &row.table.schema;
     let needed = match action {
         None => &[][..],
         Some(Action::Upsert | Action::Replace) => &[Action::Insert, Action::Update],
         Some(_) => action.as_slice(),
     };
-    let Some(lacking) = needed.iter().find(|action| table.forbidden.contains(action)) else { return Ok(()) };
-    let privilege = format!("{lacking:?}").to_uppercase();
-    Err(Error::invalid(format!("the database's user lacks the privilege {privilege} on {}", table.name)))
+    let lack = |action: &Action, object: &str| {
+        let privilege = format!("{action:?}").to_uppercase();
+        Err(Error::invalid(format!("the database's user lacks the privilege {privilege} on {object}")))
+    };
+    if let Some(action) = needed.iter().find(|action| table.forbidden.contains(action)) {
+        return lack(action, &table.name);
+    }
+    for column in table.fields.iter().filter(|column| !column.forbidden.is_empty()) {
+        let is_written = values.iter().any(|(name, _)| *name == column.name);
+        if let Some(action) = needed.iter().find(|action| is_written && column.forbidden.contains(action)) {
+            return lack(action, &format!("the column {} of {}", column.name, table.name));
+        }
+    }
+    Ok(())
 }
 
 fn fields_of(row: &Row, hash: &Bytes) -> Result<Fields> {
@@ -108,7 +123,11 @@ impl Backing {
     }
 
     /// The row that a write concerns, if any, and what it leaves there.
-    async fn classify(&self, write: &Write) -> Result<Option<(Row, Written)>> {
+    async fn classify(
+        &self,
+        write: &Write,
+        intents: &mut HashMap<RowId, Intent>,
+    ) -> Result<Option<(Row, Written)>> {
         if let Some((id, hash)) = row_of_blind_key(&write.key).zip(write.value.as_ref()) {
             let row = self.mapping().await?.row_of_id(&id).ok_or(Error::Corrupt)?;
             let fields = fields_of(&row, hash)?;
@@ -116,7 +135,7 @@ impl Backing {
         }
         let Some(row) = self.row(&write.key).await? else { return Ok(None) };
         let written = match &write.value {
-            Some(hash) => Written::Hash(fields_of(&row, hash)?),
+            Some(hash) => Written::Hash(fields_of(&row, hash)?, intents.remove(&*row.id).unwrap_or_default()),
             None => Written::Deleted,
         };
         Ok(Some((row, written)))
@@ -147,7 +166,7 @@ impl Backing {
         expires: Option<Timestamp>,
     ) -> Result<RowWrite> {
         let Outcome { action, state, shaped } = outcome(&row, &old, written)?;
-        check_privilege(&row, action)?;
+        check_privilege(&row, action, &shaped.values)?;
         let is_uncertain =
             !shaped.unsure.is_empty() || shaped.lacks_computed || row.table.schema.alters_writes;
         let inherits_doubt = old.needs_read_back && !old.is_clean(&self.journal.progress().tail);
@@ -176,10 +195,11 @@ impl Backing {
     async fn take_row_writes(&self, proposal: &mut Proposal) -> Result<Vec<RowWrite>> {
         let seen: HashMap<_, _> =
             proposal.reads.iter().map(|read| (read.key.clone(), read.fresh_until)).collect();
+        let mut intents = Intent::take_all(&mut proposal.writes)?;
         let mut written_rows = HashSet::new();
         let mut row_writes = Vec::new();
         for write in std::mem::take(&mut proposal.writes) {
-            let Some((row, written)) = self.classify(&write).await? else {
+            let Some((row, written)) = self.classify(&write, &mut intents).await? else {
                 proposal.writes.push(write);
                 continue;
             };

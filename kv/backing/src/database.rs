@@ -1,12 +1,13 @@
 //! What a store needs of the database behind it. No call blocks the store's thread, and each ends in bounded time.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures_util::future::LocalBoxFuture;
 use semel_store::value::Fields;
 use serde::{Deserialize, Serialize};
 
-use crate::record::{Change, Place, Position, RowId};
+use crate::record::{Change, Place, Position, Queued, RowId};
 use crate::schema::{Column, Table};
 
 /// Why the database did not do something.
@@ -59,10 +60,25 @@ pub struct Taint {
 pub struct Standing {
     /// Every record before this has been applied or rejected, and no other.
     pub position: Position,
+    /// For the lanes that it has a word on, the stamp of the last of those records. Another copy of the image has others.
+    pub stamps: BTreeMap<u8, u64>,
     /// How many have ever been rejected.
     pub rejections: u64,
     /// The rows that have yet to be read again after those.
     pub taints: Vec<Taint>,
+}
+
+impl Standing {
+    /// The same once some more records have been dealt with.
+    pub(crate) fn after(&self, records: &[Queued]) -> Self {
+        let mut standing = self.clone();
+        for Queued { place, bytes, record } in records {
+            standing.position.lanes[usize::from(place.lane)] = place.number;
+            standing.position.bytes += bytes;
+            standing.stamps.insert(place.lane, record.stamp.0);
+        }
+        standing
+    }
 }
 
 /// A transaction that was set aside.

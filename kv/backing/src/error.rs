@@ -18,6 +18,10 @@ pub enum SetupError {
     MappedTwice { table: String },
     #[error("the table {table} has no primary key")]
     NoPrimaryKey { table: String },
+    #[error(
+        "the table {table} cannot be mapped: its key's column {column} is {sql_type}, whose equal values have several spellings"
+    )]
+    AmbiguousKey { table: String, column: String, sql_type: String },
     #[error("the table {table} has no column {column:?}")]
     NoColumn { table: String, column: String },
     #[error("the key of {table} must name exactly the columns of its primary key: {columns}")]

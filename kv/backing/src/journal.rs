@@ -302,6 +302,11 @@ impl Journal {
         Ok(stored::decode(&found)?.map(|record| Queued { place, bytes, record }))
     }
 
+    /// Whether the record at `place` has this stamp, or has been trimmed.
+    pub(crate) async fn may_have_stamp(&self, place: Place, stamp: Timestamp) -> Result<bool> {
+        Ok(self.read_record(place).await?.is_none_or(|queued| queued.record.stamp == stamp))
+    }
+
     /// Looks up the stamp of the oldest record that waits.
     pub(crate) async fn find_oldest(&self) -> Result<()> {
         let next_places = (0..)

@@ -13,7 +13,7 @@
 //! | `backing`, `start` | The state that all the rest shares, and setting it up |
 //! | `store` | The [`Store`](semel_store::Store) whose keys stand for rows |
 //! | `fill`, `misses` | Reads, and filling a miss |
-//! | `commit`, `journal`, `commands` | Writes, their records, and what a server checks for each command |
+//! | `commit`, `journal`, `commands`, `intent` | Writes, their records, and what a server checks for each command |
 //! | `applier`, `taints`, `settle` | Taking the journal to the database, and bringing the cache into line with that |
 //! | `waits`, `upkeep` | Waiting for the applier; watching the database and the other nodes |
 //! | `eviction`, `recency` | Making room |
@@ -47,6 +47,7 @@ mod entry;
 mod error;
 mod eviction;
 mod fill;
+mod intent;
 mod journal;
 mod manifest;
 mod mapping;

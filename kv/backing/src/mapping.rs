@@ -14,7 +14,7 @@ use crate::config::{Config, TableConfig};
 use crate::database::{Database, StoreId};
 use crate::error::SetupError;
 use crate::record::RowId;
-use crate::schema::Table;
+use crate::schema::{Column, Table};
 use crate::stored;
 
 const RECENT_ROWS: usize = 512;
@@ -25,6 +25,13 @@ fn check_key_columns(config: &TableConfig, table: &Table) -> Result<(), SetupErr
     let name = table.name.clone();
     if table.key.is_empty() {
         return Err(SetupError::NoPrimaryKey { table: name });
+    }
+    if let Some(Column { name: column, declared_type, .. }) = table.ambiguous_key_column() {
+        return Err(SetupError::AmbiguousKey {
+            table: name,
+            column: column.clone(),
+            sql_type: declared_type.clone(),
+        });
     }
     let is_missing =
         |wanted: &&str| table.key.iter().chain(&table.fields).all(|column| column.name != *wanted);

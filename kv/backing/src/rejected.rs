@@ -1,4 +1,4 @@
-//! What an operator does about rejected transactions, and about a database that has gone back.
+//! Rejecting a transaction; what an operator does about that, and about a database that has gone back.
 
 use std::rc::Rc;
 
@@ -9,11 +9,13 @@ use semel_store::{Error, Result, Scope, Transaction, Want};
 use serde_json::{Map, Value, json};
 
 use crate::backing::Backing;
-use crate::database::{Rejection, Rejections, Standing, Step, Work};
+use crate::database::{DatabaseError, Rejection, Rejections, Standing, Step, StoreId, Work};
 use crate::entry::{decode_fields, encode_fields};
+use crate::journal::{BatchLimit, Trouble};
 use crate::mapping::{Mapping, Row};
-use crate::record::{Action, Change};
+use crate::record::{Action, Change, Queued};
 use crate::shape::overlay;
+use crate::taints;
 
 fn no_such_rejection(id: u64) -> Error {
     Error::invalid(format!("no rejected transaction has the number {id}"))
@@ -52,6 +54,47 @@ async fn redo(txn: &mut Transaction, key: Bytes, row: &Row, change: &Change) -> 
 }
 
 impl Backing {
+    /// Sets the next record aside, and returns the progress row after that.
+    pub(crate) async fn reject(
+        &self,
+        store_id: &StoreId,
+        from: &Standing,
+        queued: &Queued,
+        reason: String,
+    ) -> Result<Standing, DatabaseError> {
+        let changes = queued.record.changes.clone();
+        let mut to = from.after(std::slice::from_ref(queued));
+        to.rejections += 1;
+        let id = to.rejections;
+        taints::add(&mut to.taints, &changes, id);
+        let made_ns = queued.record.stamp.0;
+        let rejection = Rejection { id, place: queued.place, made_ns, reason: reason.clone(), changes };
+        let step = Step { from: from.clone(), to: to.clone(), work: Work::Reject(rejection) };
+        self.call(self.database.advance(store_id, step)).await?;
+        tracing::warn!(
+            "a transaction was rejected, and is kept as number {id} of `semel backing rejected`: {reason}"
+        );
+        Ok(to)
+    }
+
+    /// Rejects the first transaction that waits while the applier is stalled, and gives its number.
+    pub async fn reject_first(&self) -> Result<u64> {
+        let not_stalled =
+            || Error::invalid("the applier is not stalled, so no transaction holds the others up");
+        let store_id = &self.mapping().await?.store_id;
+        self.journal.load_progress().await?;
+        let Some(Trouble::Stalled(why)) = self.journal.progress().trouble.clone() else {
+            return Err(not_stalled());
+        };
+        let from = self.call(self.database.standing(store_id)).await?;
+        let end = self.journal.end().await?;
+        let ticket = self.inner.ticket();
+        let waiting = self.journal.read(&from.position, &end, BatchLimit { changes: 1, bytes: 1 }).await?;
+        let first = waiting.as_deref().and_then(<[_]>::first).ok_or_else(not_stalled)?;
+        self.inner.durable(ticket).await?;
+        Ok(self.reject(store_id, &from, first, format!("it was set aside while {why}")).await?.rejections)
+    }
+
     /// Has every node report how many are kept.
     pub(crate) async fn count_rejected(&self) -> Result<()> {
         let count = self.call(self.database.count_rejected(&self.mapping().await?.store_id)).await?;
@@ -138,7 +181,7 @@ impl Backing {
         }
         let lost = progress.tail.count().saturating_sub(from.position.count());
         self.flush().await?;
-        let to = Standing { position: progress.tail, rejections: progress.rejections, taints: Vec::new() };
+        let to = Standing { position: progress.tail, rejections: progress.rejections, ..Standing::default() };
         self.call(self.database.advance(store_id, Step { from, to, work: Work::None })).await?;
         self.journal.update_progress(|progress| progress.trouble = None).await?;
         self.tell_news();

@@ -36,6 +36,8 @@ pub struct Column {
     pub is_required: bool,
     /// Its default.
     pub default: ColumnDefault,
+    /// What the user has no privilege for, in this column.
+    pub forbidden: Vec<Action>,
 }
 
 /// A table.
@@ -58,6 +60,16 @@ pub struct Table {
 }
 
 impl Table {
+    /// A column of the primary key whose equal values can be spelled in several ways, such as 1 and 1.0. One row would then
+    /// have several keys, so the table cannot be mapped.
+    pub fn ambiguous_key_column(&self) -> Option<&Column> {
+        self.key.iter().find(|column| match column.column_type {
+            ColumnType::Numeric { digits } => digits.is_none(),
+            ColumnType::Float | ColumnType::Json => true,
+            _ => ["citext", "interval", "bpchar"].iter().any(|name| column.declared_type.ends_with(name)),
+        })
+    }
+
     /// What an operator should know before caching it.
     pub fn caveat(&self) -> Option<String> {
         let name = &self.name;

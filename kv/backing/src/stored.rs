@@ -18,6 +18,8 @@ pub(crate) const PROGRESS_KEY: Bytes = Bytes::from_static(b"\xff\x04progress");
 const ROW: u8 = b'r';
 /// The same for a blind write, which is under that key only until its commit.
 const BLIND: u8 = b'b';
+/// Likewise for an intent.
+const INTENT: u8 = b'i';
 
 pub(crate) fn head_key(lane: u8) -> Bytes {
     [LANE_PREFIX, &[lane]].concat().into()
@@ -61,6 +63,14 @@ pub(crate) fn blind_key(row: &RowId) -> Bytes {
 
 pub(crate) fn row_of_blind_key(key: &[u8]) -> Option<RowId> {
     row_of_key(BLIND, key)
+}
+
+pub(crate) fn intent_key(row: &RowId) -> Bytes {
+    key_of_row(INTENT, row)
+}
+
+pub(crate) fn row_of_intent_key(key: &[u8]) -> Option<RowId> {
+    row_of_key(INTENT, key)
 }
 
 /// The version, the postcard of `value`, and then `tail`.

@@ -166,3 +166,26 @@ fn verify_finds_what_another_program_wrote_and_expiry_reads_it_again() {
     );
     assert!(rig.admin(&server, "verify").contains(" 0 differ"));
 }
+
+#[test]
+#[ignore = "needs PostgreSQL; tests/run runs it"]
+fn no_command_reaches_a_row_by_a_side_door() {
+    let rig = Rig::new(ACCOUNTS, &accounts("through"));
+    let server = rig.serve();
+    server.client().expect(
+        "SORT nothing STORE account:5 GET store ALPHA -> -ERR that key is a row; SELECT 1 -> OK; HSET account:500 owner x -> 1;
+        COPY account:500 account:6 DB 0 REPLACE -> -ERR that key is a row; MOVE account:500 0 -> -ERR that key is a row",
+    );
+    assert_eq!(rig.sql("SELECT count(*), sum(balance) FROM accounts"), "100 100000");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; tests/run runs it"]
+fn a_row_that_one_transaction_deletes_and_makes_again_gets_its_defaults() {
+    let schema = "CREATE TABLE notes (id int PRIMARY KEY, body text, made int DEFAULT 3 + 4); INSERT INTO notes VALUES (1, 'a', 1)";
+    let rig = Rig::new(schema, "[[table]]\nname = 'notes'\nkey = 'note:{id}'\n");
+    rig.serve()
+        .client()
+        .expect("MULTI -> OK; DEL note:1 -> QUEUED; HSET note:1 body b -> QUEUED; EXEC -> [1 1]");
+    assert_eq!(rig.sql("TABLE notes"), "1 b 7");
+}

@@ -146,3 +146,22 @@ fn a_database_that_has_gone_back_is_not_written_to() {
     client.expect("HINCRBY account:1 balance 10 -> 11; SEMEL.SYNC -> OK");
     assert_eq!(rig.balance(1), "11");
 }
+
+#[test]
+#[ignore = "needs PostgreSQL; tests/run runs it"]
+fn an_old_copy_of_the_image_is_noticed_though_it_has_made_as_many_writes() {
+    let mut rig = Rig::new(ACCOUNTS, &accounts("back"));
+    let server = rig.serve();
+    server.client().expect("HSET account:1 balance 1 -> 0; SEMEL.SYNC -> OK");
+    server.stop();
+    rig.folder.run("cp image copy");
+    rig.serve().client().expect("HSET account:1 balance 2 -> 0; SEMEL.SYNC -> OK");
+    rig.folder.run("mv copy image");
+    rig.postgres.stop_immediately().unwrap();
+    let server = rig.serve();
+    let mut client = server.client();
+    client.expect("HSET account:2 balance 3 -> 1; HSET account:3 balance 4 -> 1");
+    rig.postgres.start().unwrap();
+    await_state(&mut client, "halted");
+    rig.admin_refuses(&server, "drain", "an old copy");
+}

@@ -1,6 +1,7 @@
 //! Writes that the database refuses after they have been acknowledged.
 
-use super::rig::{ACCOUNTS, Rig, accounts, table};
+use super::rig::{ACCOUNTS, Rig, accounts, await_state, table};
+use crate::harness::eventually;
 use crate::script::Script;
 
 #[test]
@@ -75,4 +76,67 @@ fn write_through_tells_its_client_of_a_rejection() {
     assert!(client.ask("HSET account:2 balance 1").contains("no longer exists"));
     client.expect("EXISTS account:2 -> 0");
     assert_eq!(client.figure("backing_rejected"), 2.0);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; tests/run runs it"]
+fn a_value_that_the_cache_holds_already_is_written_all_the_same() {
+    let mut rig =
+        Rig::new(&format!("{ACCOUNTS} UPDATE accounts SET owner = 'ann' WHERE id = 9"), &accounts("back"));
+    let server = rig.serve();
+    let mut client = server.client();
+    client.expect("EXISTS account:1 account:2 account:3 -> 3");
+    rig.sql("UPDATE accounts SET balance = 99, owner = id WHERE id IN (2, 3)");
+    client.expect("HSET account:2 balance 1000 -> 0; HDEL account:2 owner -> 0");
+    client.expect("MULTI -> OK; HINCRBY account:3 balance 1 -> QUEUED; HINCRBY account:3 balance -1 -> QUEUED; EXEC -> [1001 1000]; SEMEL.SYNC -> OK");
+    assert_eq!(rig.sql("SELECT * FROM accounts WHERE id IN (2, 3) ORDER BY id"), "2 1000 NULL, 3 1000 3");
+
+    rig.begin_outage(&mut client);
+    client.expect("HSET account:1 owner ann balance 5 -> 1; HSET account:1 balance 5 -> 0");
+    rig.end_outage(&mut client);
+    rig.admin_refuses(&server, "drain", "2 rejected transactions are kept");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; tests/run runs it"]
+fn a_row_may_come_to_refer_to_a_parent_that_its_transaction_makes_later() {
+    let cards = "CREATE TABLE cards (id int PRIMARY KEY, name text, account int REFERENCES accounts); INSERT INTO cards VALUES (1)";
+    let rig = Rig::new(
+        &format!("{ACCOUNTS} {cards}"),
+        &(accounts("through") + &table("cards", "card:{id}", "through")),
+    );
+    rig.serve().client().expect(
+        "MULTI -> OK; HSET card:1 name gold -> QUEUED; HSET account:500 balance 1 -> QUEUED;
+        HSET card:1 account 500 -> QUEUED; EXEC -> [1 1 1]",
+    );
+    assert_eq!(rig.sql("TABLE cards"), "1 gold 500");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; tests/run runs it"]
+fn one_write_cannot_hold_up_the_others_for_good() {
+    let schema = "
+        CREATE TABLE docs (id int PRIMARY KEY, words tsvector, level int, fixed int); INSERT INTO docs VALUES (1), (2), (3);
+        CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE lock_not_available; END';
+        CREATE TRIGGER unlucky BEFORE UPDATE ON docs FOR EACH ROW WHEN (NEW.level = 13) EXECUTE FUNCTION refuse();
+        CREATE USER app PASSWORD 'sesame'; GRANT CREATE ON SCHEMA public TO app; GRANT SELECT, UPDATE (words, level) ON docs TO app;
+        ALTER TABLE docs ENABLE ROW LEVEL SECURITY; CREATE POLICY low ON docs USING (true) WITH CHECK (coalesce(level, 0) < 100)";
+    let rig = Rig::new(schema, "");
+    let login = format!("[database]\nurl = 'postgresql://app:sesame@127.0.0.1:{}/postgres'\n", rig.port);
+    rig.folder.write("backing.toml", login + &table("docs", "doc:{id}", "back"));
+    let server = rig.serve();
+    let mut client = server.client();
+    client.expect("HSET doc:1 words 'open -> -ERR the column words; HSET doc:1 fixed 1 -> -ERR the database's user lacks");
+    client.expect("HSET doc:1 level 100 -> 1");
+    rig.admin_refuses(&server, "drain", "1 rejected transactions are kept");
+    rig.admin_refuses(&server, "rejected --add-first", "not stalled");
+
+    let writes = ["HSET doc:1 level 1", "HSET doc:2 level 13", "HSET doc:3 level 3"];
+    assert_eq!(client.pipeline(&writes).unwrap(), ["1"; 3]);
+    eventually("the write before", || (rig.sql("SELECT level FROM docs WHERE id = 1") == "1").then_some(()));
+    await_state(&mut client, "stalled");
+    assert!(rig.admin(&server, "rejected --add-first").contains("transaction 2"));
+    await_state(&mut client, "up");
+    client.expect("SEMEL.SYNC -> OK; HGET doc:2 level -> nil");
+    assert_eq!(rig.sql("SELECT level FROM docs ORDER BY id"), "1, NULL, 3");
 }

@@ -122,3 +122,19 @@ fn the_documented_example_works() {
         assert_eq!(run(&format!("{url}\n{line}"), server.port()).trim(), expected, "{line}");
     }
 }
+
+#[test]
+#[ignore = "needs PostgreSQL; tests/run runs it"]
+fn a_key_with_several_spellings_and_a_url_that_would_show_its_password_are_refused() {
+    let rig = Rig::new(
+        "CREATE TABLE prices (id numeric PRIMARY KEY)",
+        "[[table]]\nname = 'prices'\nkey = 'price:{id}'\n",
+    );
+    rig.folder.refuses("semel backing check backing.toml", "several spellings");
+    let url = format!("postgresql://127.0.0.1/shop?password=sesame@127.0.0.1:{}", rig.port);
+    rig.folder.write(
+        "backing.toml",
+        format!("[database]\nurl = '{url}'\n[[table]]\nname = 'prices'\nkey = 'price:{{id}}'\n"),
+    );
+    rig.folder.refuses("semel backing check backing.toml", "%40");
+}

@@ -74,6 +74,9 @@ fn table_section(name: &str, table: &Table, policy: &str) -> Result<String, &'st
     if table.key.is_empty() {
         return Err("it has no primary key");
     }
+    if table.ambiguous_key_column().is_some() {
+        return Err("equal values of its primary key have several spellings");
+    }
     let mut key = name.trim_start().replace(['{', '}'], "_");
     for column in &table.key {
         key += &format!(":{{{}}}", column.name);

@@ -41,6 +41,9 @@ pub(super) struct RejectedArgs {
     /// Forget this one
     #[arg(long, value_name = "NUMBER", conflicts_with = "json")]
     drop: Option<u64>,
+    /// While the state is `stalled`, reject the first transaction that waits, so that the others can go on
+    #[arg(long, conflicts_with_all = ["retry", "drop", "json"])]
+    add_first: bool,
     #[command(flatten)]
     report: ReportArgs,
 }
@@ -164,6 +167,12 @@ fn describe(rejection: &Value) -> String {
 
 pub(super) fn rejected(args: &RejectedArgs) -> anyhow::Result<()> {
     let mut client = args.report.server.connect()?;
+    if args.add_first {
+        let id = client.call(&["SEMEL.BACKING", "REJECT"])?.accepted()?.text();
+        return output::print(&format!(
+            "the first transaction that waited is now the rejected transaction {id}\n"
+        ));
+    }
     for (id, word, outcome) in [(args.retry, "RETRY", "applied"), (args.drop, "DROP", "dropped")] {
         if let Some(id) = id {
             client.call(&["SEMEL.BACKING", word, &id.to_string()])?.accepted()?;

@@ -44,7 +44,8 @@ const COLUMNS: &str = r#"
         ARRAY(SELECT enumlabel::text FROM pg_enum WHERE enumtypid = base ORDER BY enumsortorder),
         quote_ident(a.attname),
         ARRAY(SELECT pg_get_expr(conbin, $1) FROM pg_constraint
-            WHERE conrelid = $1 AND contype = 'c' AND NOT connoinherit AND conkey = ARRAY[a.attnum] ORDER BY conname)
+            WHERE conrelid = $1 AND contype = 'c' AND NOT connoinherit AND conkey = ARRAY[a.attnum] ORDER BY conname),
+        has_column_privilege($1, a.attnum, 'INSERT'), has_column_privilege($1, a.attnum, 'UPDATE')
     FROM chain JOIN pg_type t ON t.oid = base AND t.typtype <> 'd'
     JOIN pg_attribute a ON a.attrelid = $1 AND a.attnum = chain.attnum
     LEFT JOIN pg_attrdef d ON d.adrelid = $1 AND d.adnum = a.attnum
@@ -112,11 +113,23 @@ async fn column_default(
     }
 }
 
+/// The actions whose cells say that the user lacks their privileges.
+fn forbidden(row: &Row, cells: impl IntoIterator<Item = (usize, Action)>) -> Result<Vec<Action>> {
+    let mut forbidden = Vec::new();
+    for (index, action) in cells {
+        if !cell::<bool>(row, index)? {
+            forbidden.push(action);
+        }
+    }
+    Ok(forbidden)
+}
+
 async fn column(connection: &mut Connection, row: &Row) -> Result<Column> {
     let declared_type: String = cell(row, 4)?;
     let quoted_name = cell(row, 11)?;
     let checks: Vec<&str> = cell(row, 12)?;
     Ok(Column {
+        forbidden: forbidden(row, [(13, Action::Insert), (14, Action::Update)])?,
         name: cell(row, 0)?,
         column_type: column_type(cell(row, 1)?, cell(row, 2)?, cell(row, 10)?),
         sql_type: cell(row, 3)?,
@@ -134,13 +147,6 @@ async fn find(connection: &mut Connection, condition: &str, name: &str) -> Resul
     if !cell::<bool>(found, 5)? {
         return Err(DatabaseError::Refused(format!("this user lacks the privilege SELECT on {name}")));
     }
-    let mut forbidden = Vec::new();
-    for (index, action) in [(6, Action::Insert), (7, Action::Update), (8, Action::Delete)] {
-        if !cell::<bool>(found, index)? {
-            forbidden.push(action);
-        }
-    }
-
     let mut key = Vec::new();
     let mut fields = Vec::new();
     for row in connection.query(COLUMNS, &[&cell::<u32>(found, 0)?]).await? {
@@ -160,7 +166,7 @@ async fn find(connection: &mut Connection, condition: &str, name: &str) -> Resul
         alters_writes: has_triggers || has_generated,
         has_cascades: cell(found, 3)?,
         is_referenced: cell(found, 4)?,
-        forbidden,
+        forbidden: forbidden(found, [(6, Action::Insert), (7, Action::Update), (8, Action::Delete)])?,
     }))
 }
 

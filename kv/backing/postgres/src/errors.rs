@@ -14,8 +14,10 @@ const AWAY: [&str; 3] = ["08", "57P", "25P03"];
 /// Those that say nothing against the rows: locks, deadlocks, privileges, missing tables, resources and damage.
 const HELD_UP: [&str; 14] =
     ["0B", "25", "26", "34", "3F", "40", "42", "53", "55", "57", "58", "72", "F0", "XX"];
-/// The exceptions to that: a column that is missing, of another type, or generated.
-const WRONG_COLUMN: [&str; 3] = ["42703", "42804", "428C9"];
+/// The exceptions to that: a column that is missing, of another type, or generated, and text that its type cannot parse.
+const WRONG_COLUMN: [&str; 6] = ["42703", "42804", "428C9", "42601", "42602", "42622"];
+/// Raises the error of a row-level security policy, whose code is that of a missing privilege.
+const POLICY_CHECK: &str = "ExecWithCheckOptions";
 
 fn is_among(error: &DbError, starts: &[&str]) -> bool {
     starts.iter().any(|start| error.code().code().starts_with(start))
@@ -40,6 +42,7 @@ pub(crate) fn classify(error: Error) -> DatabaseError {
         None if error.is_closed() || io_cause(&error).is_some() => DatabaseError::Away(why),
         None => DatabaseError::HeldUp(why),
         Some(error) if is_among(error, &AWAY) => DatabaseError::Away(why),
+        Some(error) if error.routine() == Some(POLICY_CHECK) => DatabaseError::Refused(why),
         Some(error) if is_among(error, &HELD_UP) && !is_among(error, &WRONG_COLUMN) => {
             DatabaseError::HeldUp(why)
         }

@@ -16,13 +16,15 @@ const CREATE: &str = "
     SELECT pg_advisory_xact_lock(hashtext('semel_progress'));
     CREATE TABLE IF NOT EXISTS semel_progress (
         store text PRIMARY KEY, version integer NOT NULL, applied bigint NOT NULL, lanes bigint[] NOT NULL,
-        bytes bigint NOT NULL, rejections bigint NOT NULL, taints text NOT NULL, updated_at timestamptz NOT NULL);
+        bytes bigint NOT NULL, rejections bigint NOT NULL, taints text NOT NULL, stamps text NOT NULL,
+        updated_at timestamptz NOT NULL);
     CREATE TABLE IF NOT EXISTS semel_rejected (
         store text, id bigint, lane integer NOT NULL, number bigint NOT NULL, made_ns bigint NOT NULL,
         reason text NOT NULL, changes json NOT NULL, PRIMARY KEY (store, id))";
 
 pub(crate) const MOVE: &str = "
-    UPDATE semel_progress SET applied = $5, lanes = $6, bytes = $7, rejections = $8, taints = $9, updated_at = now()
+    UPDATE semel_progress SET applied = $5, lanes = $6, bytes = $7, rejections = $8, taints = $9, stamps = $10,
+        updated_at = now()
     WHERE store = $1 AND lanes = $2 AND rejections = $3 AND taints = $4";
 
 const REJECTED: &str =
@@ -53,16 +55,18 @@ pub(crate) struct ProgressRow {
     pub(crate) bytes: i64,
     pub(crate) rejections: i64,
     pub(crate) taints: String,
+    pub(crate) stamps: String,
 }
 
 impl From<&Standing> for ProgressRow {
-    fn from(Standing { position, rejections, taints }: &Standing) -> Self {
+    fn from(Standing { position, stamps, rejections, taints }: &Standing) -> Self {
         Self {
             applied: position.count() as i64,
             lanes: position.lanes.iter().map(|&count| count as i64).collect(),
             bytes: position.bytes as i64,
             rejections: *rejections as i64,
             taints: to_json(taints),
+            stamps: to_json(stamps),
         }
     }
 }
@@ -98,19 +102,22 @@ fn read_standing(row: &Row) -> Result<Standing> {
         position: Position { lanes, bytes: cell::<i64>(row, 2)? as u64 },
         rejections: cell::<i64>(row, 3)? as u64,
         taints: from_json(cell(row, 4)?)?,
+        stamps: from_json(cell(row, 5)?)?,
     })
 }
 
 pub(crate) async fn standing(connection: &mut Connection, store: &str) -> Result<Standing> {
     create(connection).await?;
-    let select = "SELECT version, lanes, bytes, rejections, taints FROM semel_progress WHERE store = $1";
-    let insert = "INSERT INTO semel_progress VALUES ($1, $2, 0, $3, 0, 0, $4, now()) ON CONFLICT DO NOTHING";
+    let select =
+        "SELECT version, lanes, bytes, rejections, taints, stamps FROM semel_progress WHERE store = $1";
+    let insert =
+        "INSERT INTO semel_progress VALUES ($1, $2, 0, $3, 0, 0, $4, $5, now()) ON CONFLICT DO NOTHING";
     loop {
         if let Some(row) = connection.query(select, &[&store]).await?.first() {
             return read_standing(row);
         }
         let start = ProgressRow::from(&Standing::default());
-        connection.query(insert, &[&store, &VERSION, &start.lanes, &start.taints]).await?;
+        connection.query(insert, &[&store, &VERSION, &start.lanes, &start.taints, &start.stamps]).await?;
     }
 }
 

@@ -31,6 +31,12 @@ fn parse(url: &str) -> Result<Config> {
     if is_url && url.matches('@').count() > 1 {
         return Err(wrong_url("has a second @, which must be written %40"));
     }
+    // All that comes before it would be taken for the user's name, and shown in errors.
+    if is_url && url.split_once('?').is_some_and(|(_, options)| options.contains('@')) {
+        return Err(wrong_url(
+            "has an @ after a ?; as part of a name or a password, those are written %40 and %3F",
+        ));
+    }
     // TLS always checks the certificate and the name here, so these modes are one.
     let url =
         url.replace("sslmode=verify-full", "sslmode=require").replace("sslmode=verify-ca", "sslmode=require");

@@ -205,6 +205,7 @@ async fn begin(connection: &mut Connection, store: &str, Step { from, to, work }
         &to.bytes,
         &to.rejections,
         &to.taints,
+        &to.stamps,
     ];
     let client = &connection.client;
     let opening =

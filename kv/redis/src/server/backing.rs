@@ -37,6 +37,7 @@ pub(super) async fn administer(shared: &Shared, args: Args<'_>) -> Result<Reply>
     match &args[1..] {
         [word] if is(word, "verify") => Ok(Reply::bulk(backing.verify().await?.to_json())),
         [word] if is(word, "resume") => Ok(backing.resume().await?.into()),
+        [word] if is(word, "reject") => Ok(backing.reject_first().await?.into()),
         [word, after] if is(word, "rejected") => {
             Ok(Reply::array(backing.list_rejected(number(after)?).await?.into_iter().map(Reply::bulk)))
         }

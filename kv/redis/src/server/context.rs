@@ -72,6 +72,8 @@ impl<'a> Context<'a> {
     async fn run_handler(&mut self, command: &Command, handler: Handler, args: Args<'_>) -> Result<Reply> {
         let encodings = self.shared.settings.borrow().encodings;
         self.txn.take_lookups();
+        // A command may write a key that it is not known to name, or one of another database.
+        self.txn.protect_rows(self.shared.config.backing.is_some());
         let outcome = match &self.shared.config.backing {
             Some(backing) if rows::is_concerned(backing, self.txn, command, args) => {
                 let call = rows::Call { command, handler, args, encodings: &encodings };

@@ -4,7 +4,9 @@
 
 use bytes::Bytes;
 use semel_backing::{Backing, Row};
+use semel_store::value::Fields;
 use semel_store::{Database, Error, Item, Result, Transaction, Value, Want};
+use smallvec::SmallVec;
 
 use crate::commands::{self, Args, Command, Encodings, Handler, wrong_arity};
 use crate::resp::Reply;
@@ -24,7 +26,7 @@ impl Call<'_> {
     }
 }
 
-fn fields_of(item: Item) -> Result<semel_store::value::Fields> {
+fn fields_of(item: Item) -> Result<Fields> {
     match item.value {
         Value::Hash(fields) => Ok(fields),
         _ => Err(Error::WrongType),
@@ -52,10 +54,24 @@ fn set_blindly(txn: &mut Transaction, row: &Row, Call { command, args, .. }: Cal
     Ok(if command.name == "hmset" { Reply::OK } else { count.into() })
 }
 
+/// The fields that a command sets or deletes, whatever they hold.
+fn named_fields<'a>(Call { command, args, .. }: Call<'a>) -> SmallVec<[&'a Bytes; 4]> {
+    match command.name {
+        "hset" | "hmset" | "hincrby" | "hincrbyfloat" => args[2..].iter().step_by(2).collect(),
+        "hdel" => args[2..].iter().collect(),
+        _ => SmallVec::new(),
+    }
+}
+
+fn value_of<'a>(fields: &'a Fields, name: &Bytes) -> Option<&'a Bytes> {
+    fields.iter().find(|(field, _)| field == name).map(|(_, value)| value)
+}
+
 /// Runs a command on the row as a hash, and then holds the outcome against the table.
 async fn change(backing: &Backing, txn: &mut Transaction, row: &Row, call: Call<'_>) -> Result<Reply> {
     let key = &call.args[1];
     let name = call.command.name;
+    txn.protect_rows(false);
     let old = match read(txn, key, row).await {
         Err(error) if matches!(name, "hset" | "hmset") && allows_blind_write(backing, &error) => {
             return set_blindly(txn, row, call);
@@ -66,6 +82,11 @@ async fn change(backing: &Backing, txn: &mut Transaction, row: &Row, call: Call<
     let old = old.map(fields_of).transpose()?;
     if old.is_none() && !matches!(name, "hset" | "hmset" | "hsetnx" | "hincrby" | "hincrbyfloat") {
         return call.run(txn).await;
+    }
+    let stored_key = txn.stored_key(key)?;
+    let is_rewritten = txn.written_value(&stored_key).is_some();
+    if txn.has_deleted(&stored_key) {
+        row.make_anew(txn)?;
     }
     // An increment starts from the column's default. A field that is set counts as new all the same.
     let defaults = if old.is_none() && name.starts_with("hincrby") { row.defaults() } else { Vec::new() };
@@ -82,10 +103,16 @@ async fn change(backing: &Backing, txn: &mut Transaction, row: &Row, call: Call<
         (None, Some(old)) if name != "hdel" => (old.clone(), Some(txn.time().next())),
         (None, _) => (Vec::new(), old_expires),
     };
-    if old.as_ref() == Some(&written) && expires.is_none() {
+    let named = named_fields(call);
+    if named.is_empty() && old.as_ref() == Some(&written) && expires.is_none() {
         return Ok(reply);
     }
     let stored = backing.write_row(txn, key, row, old.as_ref(), written, expires).await?;
+    if let Some(old) = &old
+        && (is_rewritten || named.iter().any(|name| value_of(old, name) == value_of(&stored, name)))
+    {
+        row.insist_on(txn, named.into_iter())?;
+    }
     // The column may have rounded the sum.
     let sum = stored.into_iter().find(|(field, _)| name == "hincrbyfloat" && *field == call.args[2]);
     Ok(sum.map_or(reply, |(_, value)| value.into()))
@@ -93,6 +120,7 @@ async fn change(backing: &Backing, txn: &mut Transaction, row: &Row, call: Call<
 
 /// DEL or UNLINK. A row that cannot be read counts as deleted.
 async fn delete(backing: &Backing, txn: &mut Transaction, keys: Args<'_>) -> Result<Reply> {
+    txn.protect_rows(false);
     let mut count = 0usize;
     for key in keys {
         let row = backing.row(&txn.stored_key(key)?).await?;

@@ -20,6 +20,16 @@ impl Transaction {
         self.writes.get(key)?.value.as_ref()
     }
 
+    /// Whether its last write of a stored key is a delete.
+    pub fn has_deleted(&self, key: &[u8]) -> bool {
+        self.writes.get(key).is_some_and(|write| write.value.is_none())
+    }
+
+    /// Has every write of a backing database's row fail from now on, or no longer.
+    pub fn protect_rows(&mut self, protects: bool) {
+        self.protects_rows = protects;
+    }
+
     /// Begins to note each write of a user's key, in order.
     pub fn start_journal(&mut self) {
         self.journal = Some(Journal::default());

@@ -71,6 +71,7 @@ pub struct Transaction {
     behind: Option<Scope>,
     hold: Option<Rc<Hold>>,
     read_only: bool,
+    protects_rows: bool,
     /// Whether it takes effect at its commit, and not at its snapshot, even if it writes nothing.
     needs_current_reads: bool,
     /// How values are read.
@@ -118,6 +119,7 @@ impl Transaction {
             behind: None,
             hold: None,
             read_only: false,
+            protects_rows: false,
             needs_current_reads: false,
             source: Want::Leased,
             reads: IndexMap::default(),
@@ -410,6 +412,11 @@ impl Transaction {
         self.check_alive()?;
         if self.read_only && !writes.as_ref().is_empty() {
             return Err(Error::ReadOnly("this transaction was begun that way".into()));
+        }
+        if self.protects_rows && writes.as_ref().iter().any(|write| self.store.is_row(&write.key)) {
+            return Err(Error::invalid(
+                "that key is a row, which only DEL and the commands on hashes can write",
+            ));
         }
         if let Some(touched) = &mut self.touched {
             for write in writes.as_ref() {
