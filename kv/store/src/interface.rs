@@ -175,6 +175,11 @@ pub trait Committer {
         false
     }
 
+    /// Whether the keys of `scope` seem to be on one shard. Only such a commit is pipelined.
+    fn lie_together(&self, _scope: &Scope) -> bool {
+        true
+    }
+
     /// Which keys lie together.
     fn placement(&self) -> Placement {
         Placement::WholeKey

@@ -27,6 +27,7 @@ pub async fn back_off(store: &dyn Store, attempt: u32) {
 
 async fn attempt_once<T>(
     txn: &mut Transaction,
+    scope: &Scope,
     turn: Result<Option<Turn>>,
     body: &mut impl AsyncFnMut(&mut Transaction) -> Result<T>,
 ) -> Result<(T, Receipt)> {
@@ -40,7 +41,7 @@ async fn attempt_once<T>(
         outcome => outcome?,
     };
     let has_turn = turn.is_some();
-    let mut turn_to_end = turn.take_if(|_| txn.store().is_pipelined());
+    let mut turn_to_end = turn.take_if(|_| txn.store().is_pipelined() && txn.store().lie_together(scope));
     let mut commit = pin!(txn.commit(has_turn));
     // Its first step sends the commit. In a pipeline, the next transaction on these keys can go ahead from then on.
     let step = |context: &mut Context<'_>| {
@@ -71,7 +72,7 @@ pub async fn run<T>(
         if attempt > 0 {
             txn.hold();
         }
-        match attempt_once(&mut txn, turn, &mut body).await {
+        match attempt_once(&mut txn, scope, turn, &mut body).await {
             Ok((value, receipt)) => return (Ok(value), receipt),
             Err(Error::Conflict) if attempt < u32::MAX => last_reads = txn.reads(),
             Err(Error::TooOld) if too_old < MAX_TOO_OLD => too_old += 1,

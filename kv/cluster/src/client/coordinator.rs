@@ -224,6 +224,11 @@ impl Committer for Client {
         self.router.protocols.has_zeus()
     }
 
+    fn lie_together(&self, scope: &Scope) -> bool {
+        let mut owners = scope.keys.iter().flatten().map(|key| self.router.owner_of(key));
+        owners.next().is_some_and(|first| owners.all(|owner| owner == first))
+    }
+
     fn placement(&self) -> Placement {
         self.router.protocols.placement()
     }

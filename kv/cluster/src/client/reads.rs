@@ -50,9 +50,9 @@ impl Client {
     /// Reads from the key's primary, which sends the value only if the cache lacks it. `asked` is what the caller wants.
     pub(super) async fn fetch(&self, key: &Bytes, when: When, asked: Want, is_hot: bool) -> Result<Found> {
         let want = if matches!(asked, Want::Leased | Want::Known) { Want::Value } else { asked };
-        // Dumps, scans and the reaper touch keys that their node has no use for.
-        let is_use = matches!(asked, Want::Leased | Want::Pipelined)
-            || (asked == Want::Value && KeyClass::of(key) == KeyClass::Node);
+        // Dumps, scans and the reaper touch keys that their node has no use for. What a command reads in order to write
+        // counts when it commits.
+        let is_use = asked == Want::Leased || (asked == Want::Value && KeyClass::of(key) == KeyClass::Node);
         let known = self.cache().filter(|_| want == Want::Value).and_then(|cache| cache.peek(key).cloned());
         let cached = known.as_ref().map(|found| found.written);
         let sharer = if is_hot { self.invalidation_address() } else { None };

@@ -36,6 +36,7 @@ impl Primary {
         self.settle_holding(record, committed);
         self.transfers.note_decided(record);
         if committed {
+            self.note_commit(record.id);
             let uptime = self.router.uptime();
             for write in &record.writes {
                 self.write_rates.borrow_mut().record(KeyHash::of(&write.key), uptime);

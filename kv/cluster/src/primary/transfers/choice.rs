@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use semel_collections::is_registry_key;
-use semel_ftl::Timestamp;
+use semel_ftl::{Timestamp, Version};
 use semel_replication::ShardId;
 use semel_replication::ownership::Use;
 use semel_txn::KeyHash;
@@ -13,7 +13,7 @@ use semel_txn::KeyHash;
 use super::{CROWDED_FILL, MAX_TITLES};
 use crate::primary::Primary;
 use crate::protocol::{Prepare, ToPrimary, keys_of};
-use crate::timing::{COLD, HEARTBEAT};
+use crate::timing::{COLD, HEARTBEAT, LATENESS};
 use crate::transfer::Parties;
 
 /// A longer key stays at home, which bounds the memory that titles take.
@@ -48,15 +48,27 @@ impl Primary {
     pub(in crate::primary) fn note_uses(&self, user: ShardId, message: &ToPrimary) {
         match message {
             ToPrimary::Read(read) => self.note_use(&read.key, user, Use::Read),
-            ToPrimary::Prepare(Prepare { proposal, .. }) => {
-                let mut keys: Vec<_> = keys_of(proposal).collect();
-                keys.sort_unstable();
-                keys.dedup();
-                for key in keys {
+            ToPrimary::Prepare(Prepare { proposal, .. }) if user == self.shard => {
+                for key in keys_of(proposal) {
                     self.note_use(key, user, Use::Commit);
                 }
             }
+            ToPrimary::Prepare(Prepare { id, proposal, .. }) if !self.is_ahead(id.time) => {
+                let mut keys: Vec<_> = keys_of(proposal).filter(|key| key.len() <= MAX_KEY_BYTES).collect();
+                keys.sort_unstable();
+                keys.dedup();
+                let keys = keys.into_iter().map(|key| Bytes::copy_from_slice(key)).collect();
+                self.transfers.attempts.borrow_mut().insert(*id, (user, keys));
+            }
             _ => {}
+        }
+    }
+
+    /// Counts the keys of a transaction that has committed, if a node of another shard made it.
+    pub(in crate::primary) fn note_commit(&self, id: Version) {
+        let Some((user, keys)) = self.transfers.attempts.borrow_mut().remove(&id) else { return };
+        for key in &keys {
+            self.note_use(key, user, Use::Commit);
         }
     }
 
@@ -76,6 +88,8 @@ impl Primary {
         let mut place = 0;
         loop {
             self.router.handle.sleep(HEARTBEAT).await;
+            let oldest = self.router.wall() - LATENESS;
+            self.transfers.attempts.borrow_mut().retain(|id, _| id.time > oldest);
             let welcome = self.guests_welcome();
             // A new primary does not know when they were last used.
             let has_seen_enough = self.router.handle.now() - self.since >= welcome;

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use semel_ftl::Timestamp;
+use semel_ftl::{Timestamp, Version};
 use semel_replication::ownership::Streaks;
 use semel_replication::{Record, ShardId};
 use semel_runtime::{Instant, Signal};
@@ -22,6 +22,9 @@ pub(in crate::primary) struct Transfers {
     /// The times of the transfers that it has proposed, and has yet to vote on itself.
     pub(super) proposed: RefCell<BTreeSet<Timestamp>>,
     pub(super) streaks: RefCell<Streaks>,
+    /// The user and the keys of each recent transaction of another shard. They count as used only if it commits, so that
+    /// its retries make no streak.
+    pub(super) attempts: RefCell<BTreeMap<Version, (ShardId, Vec<Bytes>)>>,
     waiting: RefCell<BTreeMap<Parties, BTreeSet<Bytes>>>,
     waiting_count: Cell<usize>,
     last_served: Cell<Option<Parties>>,
