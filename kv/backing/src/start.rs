@@ -24,7 +24,18 @@ const LAST_DRAIN: Duration = Duration::from_secs(2);
 
 /// Refuses a store that is to be served without its database, if its image holds writes which that has yet to get.
 pub async fn check_drained(store: &dyn Store) -> Result<()> {
-    if journal::has_records(store).await? { Err(SetupError::Undrained.into()) } else { Ok(()) }
+    match journal::has_records(store).await {
+        Ok(false) => Ok(()),
+        Ok(true) => Err(SetupError::Undrained.into()),
+        // What can still be read of a damaged image must be served.
+        Err(semel_store::Error::Corrupt) => {
+            tracing::warn!(
+                "damage hides whether this image has writes that a backing database has yet to get"
+            );
+            Ok(())
+        }
+        Err(error) => Err(error),
+    }
 }
 
 async fn describe(config: &Config, database: &dyn Database) -> Result<Vec<Table>, SetupError> {
