@@ -47,7 +47,9 @@ fn options_are_taken_and_refused_as_by_redis() {
         COMMAND LIST FILTERBY; COMMAND LIST FILTERBY PATTERN; COMMAND LIST FILTERBY x y; \
         COMMAND LIST FILTERBY MODULE x; COMMAND LIST FILTERBY ACLCAT x; COMMAND LIST FILTERBY PATTERN GE?; \
         COMMAND LIST FILTERBY PATTERN a x; COMMAND INFO x client|x; COMMAND GETKEYS get; COMMAND GETKEYS get a b; \
-        COMMAND GETKEYS x a; COMMAND GETKEYS ping a; COMMAND GETKEYS mset a 1 b 2";
+        COMMAND GETKEYS x a; COMMAND GETKEYS ping a; COMMAND GETKEYS mset a 1 b 2; \
+        COMMAND GETKEYS sort a STORE b GET store ALPHA; COMMAND GETKEYS sort a BY store DESC; \
+        COMMAND GETKEYS georadiusbymember a store 1 km; COMMAND GETKEYS georadius a 0 0 1 km STORE store ASC";
     beside_redis(|ours, theirs| {
         for line in lines.split("; ") {
             assert_eq!(call(ours, line), call(theirs, line), "{line}");

@@ -155,6 +155,21 @@ fn stream_keys(args: Args<'_>) -> Args<'_> {
     &[]
 }
 
+/// The destination among the options of a sort or a search. The last one counts.
+fn store_key(mut options: Args<'_>) -> Option<&Bytes> {
+    let mut key = None;
+    while let [word, value, rest @ ..] = options {
+        let is_store = is(word, "store") || is(word, "storedist");
+        if is_store {
+            key = Some(value);
+        }
+        // A key or a pattern may be spelled like an option.
+        let takes_name = is_store || is(word, "by") || is(word, "get");
+        options = if takes_name { rest } else { &options[1..] };
+    }
+    key
+}
+
 impl Command {
     pub(crate) fn writes(&self) -> bool {
         matches!(self.action, Action::Write(_) | Action::Script { may_write: true })
@@ -223,12 +238,8 @@ impl Command {
             Keys::FirstAndCounted | Keys::CountedAfterFirst => keys.extend(counted(args, 2)),
             Keys::Streams => keys.extend(stream_keys(args)),
             Keys::FirstAndStore | Keys::Patterns => {
-                let mut options = args.get(2..).unwrap_or_default().windows(2);
-                keys.extend(
-                    options
-                        .rfind(|pair| is(&pair[0], "store") || is(&pair[0], "storedist"))
-                        .map(|pair| &pair[1]),
-                );
+                let required = self.arity.unsigned_abs() as usize;
+                keys.extend(store_key(args.get(required..).unwrap_or_default()));
             }
             _ => {}
         }
