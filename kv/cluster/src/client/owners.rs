@@ -37,10 +37,11 @@ impl Client {
         }
     }
 
-    /// Pauses after a request's redirect with this number, for longer the more it has had.
+    /// Pauses after a request's redirect with this number, for longer the more it has had. The pauses grow slowly, or a
+    /// key that keeps following its users would always have moved on after one.
     pub(super) async fn pause_after_redirect(&self, number: u32) {
         if let Some(excess) = number.checked_sub(FREE_REDIRECTS + 1) {
-            let pause = Duration::from_micros(250 << excess.min(8));
+            let pause = Duration::from_micros(250 << (excess / 4).min(8));
             self.router.handle.sleep(pause.min(HEARTBEAT / 4)).await;
         }
     }

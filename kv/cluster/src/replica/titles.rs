@@ -24,6 +24,10 @@ impl Replica {
         self.titles.borrow_mut().note_use(key, self.handle.now() - Instant::default());
     }
 
+    pub(crate) fn note_use_by_other(&self, key: &[u8]) {
+        self.titles.borrow_mut().note_use_by_other(key);
+    }
+
     /// Takes note of a write that has been applied, if that bears on which keys the shard has.
     pub(super) fn note_ownership(&self, write: &Write, at: Timestamp) -> Result<()> {
         if write.key == HOLDING_KEY {

@@ -5,12 +5,14 @@
 //! | Module | Job |
 //! |---|---|
 //! | `titles` | What a shard knows of the keys that have come or gone, at each time |
-//! | `streaks` | When a key should move, and how long one that bounces must stay |
+//! | `streaks` | When a key should move |
+//! | `cooldown` | How long it must then stay |
 //!
 //! Times of the type `Duration` count from any fixed moment of the caller's monotonic clock.
 
+mod cooldown;
 mod streaks;
 mod titles;
 
 pub use streaks::{Streaks, Use};
-pub use titles::{Arrival, Standing, Tenancy, Title, Titles};
+pub use titles::{Arrival, Standing, Tenancy, Title, Titles, Uses};

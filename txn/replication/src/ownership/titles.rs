@@ -17,7 +17,7 @@ use crate::two_phase::ShardId;
 pub struct Arrival {
     /// When it was last written before. A move is no write.
     pub written: Timestamp,
-    /// How many times in a row it has moved on soon after arriving.
+    /// How many times in a row it has bounced.
     pub bounces: u8,
 }
 
@@ -69,12 +69,22 @@ pub enum Standing {
     Stranger,
 }
 
+/// How often a key has been used since it arrived, as far as this replica has seen.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Uses {
+    /// By the shard's own nodes.
+    pub own: u32,
+    /// By those of other shards.
+    pub others: u32,
+}
+
 #[derive(Debug, Default)]
 struct Entry {
     /// Oldest first. `None` is a title that has been deleted.
     versions: Vec<(Timestamp, Option<Title>)>,
     /// When a node of the shard last used the key.
     used_at: Duration,
+    uses: Uses,
 }
 
 impl Entry {
@@ -154,6 +164,7 @@ impl Titles {
             entry.versions.insert(place, (at, title));
         }
         entry.used_at = now;
+        entry.uses = Uses::default();
         let after = entry.latest();
         if let Some(count) = self.counter(after) {
             *count += 1;
@@ -183,7 +194,20 @@ impl Titles {
     pub fn note_use(&mut self, key: &[u8], now: Duration) {
         if let Some(entry) = self.entries.get_mut(key) {
             entry.used_at = now;
+            entry.uses.own = entry.uses.own.saturating_add(1);
         }
+    }
+
+    /// Notes that a node of another shard has used a key.
+    pub fn note_use_by_other(&mut self, key: &[u8]) {
+        if let Some(entry) = self.entries.get_mut(key) {
+            entry.uses.others = entry.uses.others.saturating_add(1);
+        }
+    }
+
+    /// A key's uses since its latest title.
+    pub fn uses(&self, key: &[u8]) -> Uses {
+        self.entries.get(key).map(|entry| entry.uses).unwrap_or_default()
     }
 
     /// The guests that nobody has used after `used_by`, among `count` keys from the one at `place` on. It moves `place` past those.

@@ -21,6 +21,11 @@ const MAX_KEY_BYTES: usize = 512;
 /// The titles that are looked at in each round.
 const TITLES_AT_ONCE: usize = 4096;
 
+/// Every node uses the registry of collections, so that stays too.
+fn may_move(key: &[u8]) -> bool {
+    key.len() <= MAX_KEY_BYTES && !is_registry_key(key)
+}
+
 impl Primary {
     /// Has a key wait for a transfer to the shard `to`.
     pub(super) fn nominate(&self, key: &[u8], to: ShardId) {
@@ -34,9 +39,8 @@ impl Primary {
             return self.replica.note_use(key);
         }
         let Some(tenancy) = self.tenancy(key, Timestamp::LATEST) else { return };
-        // Every node uses the registry of collections.
-        let may_move = key.len() <= MAX_KEY_BYTES && !is_registry_key(key);
-        if !may_move || self.router.wall() < tenancy.cools_down_until() {
+        self.replica.note_use_by_other(key);
+        if self.router.wall() < tenancy.cools_down_until() {
             return;
         }
         if self.transfers.streaks.borrow_mut().extend(hash, user, kind, self.router.uptime()) {
@@ -47,18 +51,18 @@ impl Primary {
     /// Counts the keys of a message from a node of the shard `user`.
     pub(in crate::primary) fn note_uses(&self, user: ShardId, message: &ToPrimary) {
         match message {
-            ToPrimary::Read(read) => self.note_use(&read.key, user, Use::Read),
+            ToPrimary::Read(read) if may_move(&read.key) => self.note_use(&read.key, user, Use::Read),
             ToPrimary::Prepare(Prepare { proposal, .. }) if user == self.shard => {
                 for key in keys_of(proposal) {
                     self.note_use(key, user, Use::Commit);
                 }
             }
             ToPrimary::Prepare(Prepare { id, proposal, .. }) if !self.is_ahead(id.time) => {
-                let mut keys: Vec<_> = keys_of(proposal).filter(|key| key.len() <= MAX_KEY_BYTES).collect();
+                let mut keys: Vec<_> = keys_of(proposal).filter(|key| may_move(key)).collect();
                 keys.sort_unstable();
                 keys.dedup();
                 let keys = keys.into_iter().map(|key| Bytes::copy_from_slice(key)).collect();
-                self.transfers.attempts.borrow_mut().insert(*id, (user, keys));
+                self.transfers.note_attempt(*id, user, keys, self.router.wall() - LATENESS);
             }
             _ => {}
         }
@@ -66,7 +70,7 @@ impl Primary {
 
     /// Counts the keys of a transaction that has committed, if a node of another shard made it.
     pub(in crate::primary) fn note_commit(&self, id: Version) {
-        let Some((user, keys)) = self.transfers.attempts.borrow_mut().remove(&id) else { return };
+        let Some((user, keys)) = self.transfers.take_attempt(id) else { return };
         for key in &keys {
             self.note_use(key, user, Use::Commit);
         }
@@ -88,8 +92,6 @@ impl Primary {
         let mut place = 0;
         loop {
             self.router.handle.sleep(HEARTBEAT).await;
-            let oldest = self.router.wall() - LATENESS;
-            self.transfers.attempts.borrow_mut().retain(|id, _| id.time > oldest);
             let welcome = self.guests_welcome();
             // A new primary does not know when they were last used.
             let has_seen_enough = self.router.handle.now() - self.since >= welcome;

@@ -87,7 +87,7 @@ impl Primary {
         let found = Found::new(self.lookup(key, at).await.ok()?.ok()?, at);
         let arrival = Arrival {
             written: tenancy.last_write(found.written, found.value.is_some()),
-            bounces: tenancy.bounces_at(self.router.wall()),
+            bounces: tenancy.bounces_at(self.router.wall(), self.replica.titles().uses(key)),
         };
         let write = match found.value {
             Some(value) => Write::put(key.clone(), value).expiring(found.expires),

@@ -24,7 +24,7 @@ pub(in crate::primary) struct Transfers {
     pub(super) streaks: RefCell<Streaks>,
     /// The user and the keys of each recent transaction of another shard. They count as used only if it commits, so that
     /// its retries make no streak.
-    pub(super) attempts: RefCell<BTreeMap<Version, (ShardId, Vec<Bytes>)>>,
+    attempts: RefCell<BTreeMap<Version, (ShardId, Vec<Bytes>)>>,
     waiting: RefCell<BTreeMap<Parties, BTreeSet<Bytes>>>,
     waiting_count: Cell<usize>,
     last_served: Cell<Option<Parties>>,
@@ -74,6 +74,19 @@ impl Transfers {
         for key in transferred_keys(record) {
             self.end_transit(key);
         }
+    }
+
+    /// Remembers a transaction's keys, and forgets those of the ones from before `oldest`, which never committed.
+    pub(super) fn note_attempt(&self, id: Version, user: ShardId, keys: Vec<Bytes>, oldest: Timestamp) {
+        let mut attempts = self.attempts.borrow_mut();
+        attempts.insert(id, (user, keys));
+        while attempts.first_key_value().is_some_and(|(first, _)| first.time < oldest) {
+            attempts.pop_first();
+        }
+    }
+
+    pub(super) fn take_attempt(&self, id: Version) -> Option<(ShardId, Vec<Bytes>)> {
+        self.attempts.borrow_mut().remove(&id)
     }
 
     pub(super) fn waiting_count(&self) -> usize {
