@@ -7,13 +7,14 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures_util::future::join;
 use semel_ftl::Timestamp;
 use semel_runtime::Instant;
 
 use crate::backing::Backing;
 use crate::database::{DatabaseError, Standing, Step, StoreId, Work};
 use crate::journal::{BatchLimit, Trouble};
-use crate::record::{Change, Place, Queued, RowId};
+use crate::record::{Change, Place, Position, Queued, RowId};
 use crate::taints;
 
 const BATCH: BatchLimit = BatchLimit { changes: 20_000, bytes: 8 << 20 };
@@ -33,6 +34,8 @@ const AHEAD: &str = "the database has writes that this store does not know of, s
 /// Why a round ended early.
 enum Failure {
     Database(DatabaseError),
+    /// The same, over the one record at this place.
+    Record(Place, DatabaseError),
     Store(semel_store::Error),
     Mismatch(&'static str),
 }
@@ -56,12 +59,32 @@ fn to_read_back<'a>(changes: impl Iterator<Item = &'a Change>) -> Vec<RowId> {
     changes.filter(|change| change.needs_read_back).map(|change| change.row.clone()).collect()
 }
 
+/// The first records from `start` to `end`, with about `size` changes, once they are durable. `None` if one has been trimmed.
+async fn read_batch(
+    backing: &Backing,
+    start: &Position,
+    end: &Position,
+    size: usize,
+) -> semel_store::Result<Option<Vec<Queued>>> {
+    let ticket = backing.inner.ticket();
+    let batch = backing.journal.read(start, end, BatchLimit { changes: size, ..BATCH }).await?;
+    backing.inner.durable(ticket).await?;
+    Ok(batch)
+}
+
+/// A batch that was read while the database took the one before.
+struct NextBatch {
+    start: Position,
+    records: Vec<Queued>,
+}
+
 struct Applier<'a> {
     backing: &'a Backing,
     store_id: &'a StoreId,
     /// The progress row.
     standing: Standing,
     read_at: Instant,
+    next: Option<NextBatch>,
 }
 
 impl<'a> Applier<'a> {
@@ -88,7 +111,7 @@ impl<'a> Applier<'a> {
             }
         }
         let untrimmed = journal.changes_left(&tail, &standing.position).await?;
-        let mut applier = Self { backing, store_id, standing, read_at: backing.handle().now() };
+        let mut applier = Self { backing, store_id, standing, read_at: backing.handle().now(), next: None };
         applier.settle(to_read_back(untrimmed.iter())).await?;
         backing.count_rejected().await?;
         Ok(applier)
@@ -180,6 +203,20 @@ impl<'a> Applier<'a> {
         Ok(backing.journal.find_oldest().await?)
     }
 
+    async fn take_batch(&mut self, end: &Position, size: usize) -> Outcome<Vec<Queued>> {
+        let backing = self.backing;
+        let start = &self.standing.position;
+        if let Some(next) = self.next.take().filter(|next| next.start == *start) {
+            return Ok(next.records);
+        }
+        if let Some(batch) = read_batch(backing, start, end, size).await? {
+            return Ok(batch);
+        }
+        // Another applier has trimmed it, or else the database has gone back.
+        let has_moved = backing.call(backing.database.standing(self.store_id)).await? != self.standing;
+        Err(if has_moved { DatabaseError::Overtaken.into() } else { Failure::Mismatch(RESTORED) })
+    }
+
     /// Deals with one batch, and says whether there was more than that. A batch has about `size` changes.
     ///
     /// That halves whenever one fails for any other reason than its rows. So a batch that takes too long gets through in
@@ -190,31 +227,22 @@ impl<'a> Applier<'a> {
         if end == self.standing.position {
             return Ok(false);
         }
-        let ticket = backing.inner.ticket();
-        let Some(batch) = backing
-            .journal
-            .read(&self.standing.position, &end, BatchLimit { changes: *size, ..BATCH })
-            .await?
-        else {
-            // Another applier has trimmed it, or else the database has gone back.
-            let has_moved = backing.call(backing.database.standing(self.store_id)).await? != self.standing;
-            return Err(if has_moved {
-                DatabaseError::Overtaken.into()
-            } else {
-                Failure::Mismatch(RESTORED)
-            });
-        };
-        backing.inner.durable(ticket).await?;
+        let batch = self.take_batch(&end, *size).await?;
         if !batch.is_empty() {
-            if let Err(error) = self.deal_with(&batch).await {
-                *size = batch
-                    .iter()
-                    .map(|queued| queued.record.changes.len())
-                    .sum::<usize>()
-                    .div_ceil(2)
-                    .min(size.div_ceil(2));
-                return Err(error.into());
+            let start = self.standing.after(&batch).position;
+            let (outcome, next) =
+                join(self.deal_with(&batch), read_batch(backing, &start, &end, *size)).await;
+            if let Err(error) = outcome {
+                let changes: usize = batch.iter().map(|queued| queued.record.changes.len()).sum();
+                *size = changes.min(*size).div_ceil(2);
+                return Err(match &batch[..] {
+                    [only] if error != DatabaseError::Overtaken => Failure::Record(only.place, error),
+                    _ => error.into(),
+                });
             }
+            // A read that has failed is made again in its turn.
+            let records = next.ok().flatten().filter(|records| !records.is_empty());
+            self.next = records.map(|records| NextBatch { start, records });
             *size = (2 * *size).min(BATCH.changes);
             self.settle(to_read_back(batch.iter().flat_map(|queued| &queued.record.changes))).await?;
         }
@@ -259,7 +287,7 @@ async fn report(backing: &Backing, trouble: Option<Trouble>) {
     }
     match &trouble {
         Some(Trouble::Halted(why)) => tracing::error!("{why}"),
-        Some(Trouble::Stalled(why)) => tracing::warn!("writes stay buffered, because {why}"),
+        Some(Trouble::Stalled { why, .. }) => tracing::warn!("writes stay buffered, because {why}"),
         None => tracing::info!("writes reach the database again"),
     }
     if let Err(error) =
@@ -268,6 +296,10 @@ async fn report(backing: &Backing, trouble: Option<Trouble>) {
         tracing::debug!("the applier's state could not be stored: {error}");
     }
     backing.tell_news();
+}
+
+fn stalled(error: impl ToString, culprit: Option<Place>) -> Trouble {
+    Trouble::Stalled { why: error.to_string(), culprit }
 }
 
 pub(crate) async fn keep_applying(backing: Rc<Backing>) {
@@ -283,8 +315,9 @@ pub(crate) async fn keep_applying(backing: Rc<Backing>) {
             Ok(()) | Err(Failure::Database(DatabaseError::Overtaken)) => continue,
             // That has been reported. In a cluster it may be so for this node alone, and the others must know.
             Err(_) if backing.is_away() && backing.inner.is_sole_writer() => None,
-            Err(Failure::Database(error)) => Some(Trouble::Stalled(error.to_string())),
-            Err(Failure::Store(error)) => Some(Trouble::Stalled(error.to_string())),
+            Err(Failure::Record(place, error)) => Some(stalled(error, Some(place))),
+            Err(Failure::Database(error)) => Some(stalled(error, None)),
+            Err(Failure::Store(error)) => Some(stalled(error, None)),
             Err(Failure::Mismatch(why)) => Some(Trouble::Halted(why.into())),
         };
         let is_halted = backing.check_not_halted().is_err();

@@ -204,7 +204,7 @@ impl Backing {
             _ if self.mapping.get().is_none() => Some(("starting", STARTING.into())),
             (Some(Trouble::Halted(why)), _) => Some(("halted", why.clone())),
             (_, Some(error)) => Some(("away", error.to_string())),
-            (Some(Trouble::Stalled(why)), None) => Some(("stalled", why.clone())),
+            (Some(Trouble::Stalled { why, .. }), None) => Some(("stalled", why.clone())),
             (None, None) => None,
         }
     }

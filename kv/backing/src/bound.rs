@@ -57,7 +57,8 @@ pub struct Bound {
 impl Bound {
     /// Whether a decimal surely breaks it.
     pub(crate) fn excludes(&self, value: &str) -> bool {
-        let (Ok(given), Ok(limit)) = (value.parse::<f64>(), self.number.parse::<f64>()) else { return false };
+        let Ok(given) = value.parse::<f64>() else { return false };
+        let Ok(limit) = self.number.parse::<f64>() else { return false };
         let is_exact = value.len().max(self.number.len()) <= EXACT_DIGITS;
         let order = given.partial_cmp(&limit).filter(|order| order.is_ne() || is_exact);
         order.is_some_and(|order| !self.comparison.holds(order))

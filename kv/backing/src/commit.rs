@@ -3,6 +3,8 @@
 //! Every write of a row is validated against the entry that it replaces. So a row's records form one chain, and each says
 //! what changed since the one before.
 
+use std::rc::Rc;
+
 use bytes::Bytes;
 use hashbrown::{HashMap, HashSet};
 use semel_ftl::{Timestamp, Write};
@@ -98,9 +100,17 @@ fn check_privilege(row: &Row, action: Option<Action>, values: &Values) -> Result
     if let Some(action) = needed.iter().find(|action| table.forbidden.contains(action)) {
         return lack(action, &table.name);
     }
-    for column in table.fields.iter().filter(|column| !column.forbidden.is_empty()) {
-        let is_written = values.iter().any(|(name, _)| *name == column.name);
-        if let Some(action) = needed.iter().find(|action| is_written && column.forbidden.contains(action)) {
+    for column in table.key.iter().chain(&table.fields).filter(|column| !column.forbidden.is_empty()) {
+        let is_given = values.iter().any(|(name, _)| *name == column.name);
+        let is_in_key = table.key.contains(column);
+        // An insert names the key's columns, and a replacement sets all the others.
+        let is_written = |statement: &&Action| match statement {
+            Action::Insert => is_given || is_in_key,
+            _ => is_given || (action == Some(Action::Replace) && !is_in_key),
+        };
+        if let Some(action) =
+            needed.iter().filter(is_written).find(|action| column.forbidden.contains(action))
+        {
             return lack(action, &format!("the column {} of {}", column.name, table.name));
         }
     }
@@ -174,6 +184,7 @@ impl Backing {
         let stale_at = match row.table.config.policy {
             Policy::Around => Some(Timestamp::ZERO),
             _ if old.stale_at == Some(Timestamp::ZERO) => old.stale_at,
+            _ if old.is_read_ahead() => expires,
             _ => expires.or(old.stale_at),
         };
         let entry = Entry {
@@ -207,13 +218,17 @@ impl Backing {
             if !written_rows.insert(row.entry_key.clone()) {
                 return Err(Error::Unavailable("a row was written twice while the database was away".into()));
             }
-            let found = self.replaced(&row, seen.get(&row.entry_key).copied(), &mut proposal.reads).await?;
-            row_writes.push(self.row_write(row, Entry::of(&found)?, written, write.expires)?);
+            let seen_at = seen.get(&row.entry_key).copied();
+            let mut old = Entry::of(&self.replaced(&row, seen_at, &mut proposal.reads).await?)?;
+            if seen_at.is_none() && old.is_read_ahead() {
+                old = Entry::default();
+            }
+            row_writes.push(self.row_write(row, old, written, write.expires)?);
         }
         Ok(row_writes)
     }
 
-    pub(crate) async fn commit(&self, mut proposal: Proposal, has_turn: bool) -> Result<Receipt> {
+    pub(crate) async fn commit(self: &Rc<Self>, mut proposal: Proposal, has_turn: bool) -> Result<Receipt> {
         self.point_at_entries(&mut proposal.reads).await?;
         let mut changes = Vec::new();
         let mut changed = Vec::new();
@@ -238,6 +253,11 @@ impl Backing {
         for (row, _) in changed.iter().filter(|(_, entry)| entry.state == State::Partial) {
             self.counts.borrow_mut().blind_writes += 1;
             self.announce("hset", row);
+        }
+        for ((row, _), change) in changed.iter().zip(&record.changes) {
+            if change.action == Action::Insert {
+                self.read_ahead(row);
+            }
         }
         if self.journal.backlog().records == 1 {
             self.work.notify();

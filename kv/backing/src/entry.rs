@@ -75,6 +75,11 @@ impl Entry {
         matches!(self.state, State::Present | State::Absent)
     }
 
+    /// Whether it is of a row that was found absent before anyone asked for it. Once stale, it counts for nothing.
+    pub(crate) fn is_read_ahead(&self) -> bool {
+        self.state == State::Absent && self.filled_over.is_some() && self.stale_at.is_some()
+    }
+
     /// Whether a database at `position` has dealt with all its writes.
     pub(crate) fn is_clean(&self, position: &Position) -> bool {
         self.last_write.is_none_or(|place| position.covers(place))

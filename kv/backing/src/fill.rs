@@ -16,6 +16,7 @@ use semel_txn::Proposal;
 use crate::backing::Backing;
 use crate::entry::{Entry, State};
 use crate::mapping::Row;
+use crate::sequences::READ_AHEAD_LIFE;
 use crate::shape::{self, Basis};
 use crate::stored::{commit_own, read_current, unchanged};
 
@@ -24,6 +25,13 @@ const MAX_LATER_VERSIONS: usize = 256;
 /// How often a read of the latest row starts again because writes have overtaken its fill.
 const MAX_ATTEMPTS: usize = 8;
 const PREFETCH_WINDOW: usize = 256;
+
+/// Why a row is filled.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Cause {
+    Miss,
+    ReadAhead,
+}
 
 /// The row as the database has it, with the blind writes that may not have reached that.
 fn merge(row: &Row, loaded: Option<Fields>, blind: Fields) -> Result<Fields> {
@@ -76,10 +84,27 @@ impl Backing {
         }
         for rows in missing.chunks(PREFETCH_WINDOW) {
             // The transaction's own read will report a fill that fails.
-            if join_all(rows.iter().map(|row| self.fill_once(row))).await.iter().any(Result::is_err) {
+            if join_all(rows.iter().map(|row| self.fill_once(row, Cause::Miss)))
+                .await
+                .iter()
+                .any(Result::is_err)
+            {
                 return;
             }
         }
+    }
+
+    /// Starts to fill the rows after a new one, if its table's rows are being made in the order of their numbers. A node of a
+    /// cluster sees too few of them.
+    pub(crate) fn read_ahead(self: &Rc<Self>, made: &Row) {
+        let Some(number) = made.number().filter(|_| self.inner.is_sole_writer()) else { return };
+        let Some(numbers) = made.table.sequence.borrow_mut().extend(number, self.inner.now()) else { return };
+        let rows: Vec<_> = numbers.filter_map(|number| made.table.numbered_row(number)).collect();
+        let backing = self.clone();
+        // Whoever needs a row whose fill fails will try again.
+        let fill_all =
+            async move { join_all(rows.iter().map(|row| backing.fill_once(row, Cause::ReadAhead))).await };
+        self.handle().spawn(fill_all).detach();
     }
 
     /// The versions of a row that the cache has had.
@@ -103,14 +128,14 @@ impl Backing {
         }
         match Box::pin(self.fill_for(row, at)).await {
             // It is due to be read again, but it has every write that was made through the store.
-            Err(_) if entry.is_whole() => Ok(entry.show(found)),
+            Err(_) if entry.is_whole() && !entry.is_read_ahead() => Ok(entry.show(found)),
             outcome => outcome,
         }
     }
 
     /// Has a row filled, and finds the fill that directly follows `at`. The row was then as that found it.
     async fn fill_for(self: &Rc<Self>, row: &Row, at: Timestamp) -> Result<Found> {
-        let mut version = self.fill_once(row).await?;
+        let mut version = self.fill_once(row, Cause::Miss).await?;
         for _ in 0..MAX_LATER_VERSIONS {
             if version.written <= at {
                 break;
@@ -125,12 +150,12 @@ impl Backing {
     }
 
     /// Fills a row, or joins the fill that is under way. Gives the entry as that left it.
-    async fn fill_once(self: &Rc<Self>, row: &Row) -> Result<Found> {
+    async fn fill_once(self: &Rc<Self>, row: &Row, cause: Cause) -> Result<Found> {
         let start = || {
             let backing = self.clone();
             let row = row.clone();
             let fill = async move {
-                let outcome = backing.fill(&row).await;
+                let outcome = backing.fill(&row, cause).await;
                 // The waiters hold the task, and this may be the last hold on it.
                 let _own_task = backing.fills.borrow_mut().remove(&row.entry_key);
                 outcome
@@ -141,7 +166,7 @@ impl Backing {
         fill.await
     }
 
-    async fn fill(self: &Rc<Self>, row: &Row) -> Result<Found> {
+    async fn fill(self: &Rc<Self>, row: &Row, cause: Cause) -> Result<Found> {
         loop {
             // The entry's versions from here on must stay, or a write and an eviction could pass unseen.
             let mut hold = Transaction::new(self.inner.clone());
@@ -155,7 +180,11 @@ impl Backing {
             if old.state == State::Doubtful {
                 self.await_applied(|tail| old.is_clean(tail)).await?;
             }
-            let new = self.load_entry(row, &found, old).await?;
+            let mut new = self.load_entry(row, &found, old).await?;
+            if cause == Cause::ReadAhead && new.state == State::Absent {
+                // Another program may yet make it.
+                new.stale_at = Some(found.fresh_until + READ_AHEAD_LIFE);
+            }
             match self.install(row, &found, &new).await {
                 Err(Error::Conflict | Error::TooOld) => {}
                 Err(Error::InDoubt(why)) => return Err(Error::Unavailable(why)),

@@ -65,8 +65,8 @@ impl Head {
 /// Why the applier is not getting on.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Trouble {
-    /// It is trying again.
-    Stalled(String),
+    /// It is trying again. The culprit is known once a batch of one record has failed.
+    Stalled { why: String, culprit: Option<Place> },
     /// The database and the journal do not fit together.
     Halted(String),
 }

@@ -12,7 +12,7 @@
 //! | `stored`, `entry`, `record`, `manifest` | What is stored: cached rows, the journal's records, the store's id |
 //! | `backing`, `start` | The state that all the rest shares, and setting it up |
 //! | `store` | The [`Store`](semel_store::Store) whose keys stand for rows |
-//! | `fill`, `misses` | Reads, and filling a miss |
+//! | `fill`, `misses`, `sequences` | Reads, filling a miss, and reading ahead of new rows |
 //! | `commit`, `journal`, `commands`, `intent` | Writes, their records, and what a server checks for each command |
 //! | `applier`, `taints`, `settle` | Taking the journal to the database, and bringing the cache into line with that |
 //! | `waits`, `upkeep` | Waiting for the applier; watching the database and the other nodes |
@@ -59,6 +59,7 @@ mod recency;
 mod record;
 mod rejected;
 mod schema;
+mod sequences;
 mod settle;
 mod shape;
 mod start;

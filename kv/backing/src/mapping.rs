@@ -9,12 +9,13 @@ use semel_store::{Error, Result, limits};
 use semel_txn::KeyHash;
 use smallvec::SmallVec;
 
-use crate::column_type::Verdict;
+use crate::column_type::{ColumnType, Verdict};
 use crate::config::{Config, TableConfig};
 use crate::database::{Database, StoreId};
 use crate::error::SetupError;
 use crate::record::RowId;
 use crate::schema::{Column, Table};
+use crate::sequences::Sequence;
 use crate::stored;
 
 const RECENT_ROWS: usize = 512;
@@ -71,6 +72,7 @@ pub(crate) struct MappedTable {
     pub(crate) schema: Arc<Table>,
     /// For each column of the primary key, its place in the pattern.
     places: Vec<usize>,
+    pub(crate) sequence: RefCell<Sequence>,
 }
 
 impl MappedTable {
@@ -89,6 +91,11 @@ impl MappedTable {
             self.schema.name,
             self.key_of(normal)
         ))
+    }
+
+    /// The row with a [number](Row::number), if the column can hold that.
+    pub(crate) fn numbered_row(self: &Rc<Self>, number: i64) -> Option<Row> {
+        self.row(&[number.to_string().as_bytes()]).ok()
     }
 
     /// The row of a key whose pattern has given `parts`.
@@ -142,6 +149,14 @@ impl Row {
         Self { table, entry_key: stored::entry_key(&id), id: id.into(), is_surely_normal: true }
     }
 
+    /// Its primary key, if that is one integer.
+    pub(crate) fn number(&self) -> Option<i64> {
+        match &self.table.schema.key[..] {
+            [Column { column_type: ColumnType::Integer { .. }, .. }] => self.id.key[0].parse().ok(),
+            _ => None,
+        }
+    }
+
     /// The error for a write that is not one of a hash.
     pub fn only_hashes(&self) -> Error {
         let table = &self.id.table;
@@ -172,7 +187,12 @@ impl Mapping {
             check_key_columns(config, &schema)?;
             let place_of = |name: &str| config.key.columns().position(|named| named == name);
             let places = schema.key.iter().filter_map(|column| place_of(&column.name)).collect();
-            tables.push(Rc::new(MappedTable { config: config.clone(), schema: schema.into(), places }));
+            tables.push(Rc::new(MappedTable {
+                config: config.clone(),
+                schema: schema.into(),
+                places,
+                sequence: RefCell::default(),
+            }));
         }
         Ok(Self { store_id, tables, recent: vec![None; RECENT_ROWS].into() })
     }

@@ -1,6 +1,7 @@
 //! Rejecting a transaction; what an operator does about that, and about a database that has gone back.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use semel_ftl::Write;
@@ -13,9 +14,12 @@ use crate::database::{DatabaseError, Rejection, Rejections, Standing, Step, Stor
 use crate::entry::{decode_fields, encode_fields};
 use crate::journal::{BatchLimit, Trouble};
 use crate::mapping::{Mapping, Row};
-use crate::record::{Action, Change, Queued};
+use crate::record::{Action, Change, Place, Queued};
 use crate::shape::overlay;
 use crate::taints;
+
+/// How long an operator waits for the applier to find the transaction that stalls it.
+const CULPRIT_WAIT: Duration = Duration::from_secs(10);
 
 fn no_such_rejection(id: u64) -> Error {
     Error::invalid(format!("no rejected transaction has the number {id}"))
@@ -50,6 +54,11 @@ async fn redo(txn: &mut Transaction, key: Bytes, row: &Row, change: &Change) -> 
             None => fields.retain(|(name, _)| name != column),
         }
     }
+    if change.action == Action::Replace {
+        row.make_anew(txn)?;
+    }
+    let columns: Vec<Bytes> = change.values.iter().map(|(column, _)| column.clone().into()).collect();
+    row.insist_on(txn, columns.iter())?;
     txn.write_all([Write::put(key, encode_fields(fields))])
 }
 
@@ -77,20 +86,33 @@ impl Backing {
         Ok(to)
     }
 
-    /// Rejects the first transaction that waits while the applier is stalled, and gives its number.
+    /// The record that has been seen to stall the applier by itself, and why.
+    fn culprit(&self) -> Option<(Place, String)> {
+        match &self.journal.progress().trouble {
+            Some(Trouble::Stalled { why, culprit: Some(place) }) => Some((*place, why.clone())),
+            _ => None,
+        }
+    }
+
+    /// Rejects the transaction that stalls the applier, once that is the first that waits, and gives its number.
     pub async fn reject_first(&self) -> Result<u64> {
         let not_stalled =
             || Error::invalid("the applier is not stalled, so no transaction holds the others up");
         let store_id = &self.mapping().await?.store_id;
         self.journal.load_progress().await?;
-        let Some(Trouble::Stalled(why)) = self.journal.progress().trouble.clone() else {
+        if !matches!(self.journal.progress().trouble, Some(Trouble::Stalled { .. })) {
             return Err(not_stalled());
-        };
+        }
+        let found = self.handle().timeout(CULPRIT_WAIT, self.changed.until_some(|| self.culprit())).await;
+        let unknown =
+            || Error::Unavailable("the applier has yet to find a transaction that stalls it".into());
+        let (culprit, why) = found.ok_or_else(unknown)?;
         let from = self.call(self.database.standing(store_id)).await?;
         let end = self.journal.end().await?;
         let ticket = self.inner.ticket();
         let waiting = self.journal.read(&from.position, &end, BatchLimit { changes: 1, bytes: 1 }).await?;
-        let first = waiting.as_deref().and_then(<[_]>::first).ok_or_else(not_stalled)?;
+        let first = waiting.as_deref().and_then(<[_]>::first);
+        let first = first.filter(|first| first.place == culprit).ok_or_else(not_stalled)?;
         self.inner.durable(ticket).await?;
         Ok(self.reject(store_id, &from, first, format!("it was set aside while {why}")).await?.rejections)
     }
@@ -135,6 +157,8 @@ impl Backing {
         let later = self.rejected_after(id.saturating_sub(1)).await?;
         let rejection =
             later.into_iter().find(|rejection| rejection.id == id).ok_or_else(|| no_such_rejection(id))?;
+        // Until then the cache may hold the rejected values, and writing them again would change nothing.
+        self.await_applied(|_| self.journal.progress().rejections >= id).await?;
         let mut rows = Vec::new();
         for change in &rejection.changes {
             let unmapped = || Error::invalid(format!("the table {} is no longer mapped", change.row.table));

@@ -66,7 +66,11 @@ impl Table {
         self.key.iter().find(|column| match column.column_type {
             ColumnType::Numeric { digits } => digits.is_none(),
             ColumnType::Float | ColumnType::Json => true,
-            _ => ["citext", "interval", "bpchar"].iter().any(|name| column.declared_type.ends_with(name)),
+            ColumnType::Other => {
+                let unqualified = column.sql_type.rsplit('.').next();
+                matches!(unqualified, Some("citext" | "interval" | "bpchar"))
+            }
+            _ => false,
         })
     }
 

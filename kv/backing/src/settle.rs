@@ -3,12 +3,11 @@
 use futures_util::future::try_join_all;
 use hashbrown::HashSet;
 use semel_ftl::Write;
-use semel_store::value::Fields;
 use semel_store::{Error, Result};
 use semel_txn::Proposal;
 
 use crate::backing::Backing;
-use crate::database::Taint;
+use crate::database::{Fetched, Taint};
 use crate::entry::{Entry, State};
 use crate::mapping::Row;
 use crate::record::{Position, RowId};
@@ -17,6 +16,11 @@ use crate::stored::{commit_own, entry_key, read_current, unchanged};
 /// Rows that one statement reads back, and entries that are revised side by side.
 const FETCH_ROWS: usize = 1024;
 const WINDOW: usize = 32;
+
+/// An entry that must be read again once it is clean.
+fn doubted(old: &Entry) -> Entry {
+    Entry { state: State::Doubtful, last_write: old.last_write, ..Entry::default() }
+}
 
 impl Backing {
     /// Replaces a row's entry if `revise` gives another, and gives the entry as it was. That counts as a write, so it trips
@@ -64,11 +68,7 @@ impl Backing {
     ) -> Result<Vec<Taint>> {
         let doubt = |old: &Entry| {
             let is_trusted = !matches!(old.state, State::Doubtful | State::Uncached);
-            is_trusted.then(|| Entry {
-                state: State::Doubtful,
-                last_write: old.last_write,
-                ..Entry::default()
-            })
+            is_trusted.then(|| doubted(old))
         };
         let mut lasting = Vec::new();
         for taint in taints {
@@ -79,16 +79,24 @@ impl Backing {
         Ok(lasting)
     }
 
-    /// Has an entry hold what the database does, if its last write is one of those up to `position`. A later write will be
-    /// read back in its turn.
-    async fn correct(&self, row: &Row, fields: Option<Fields>, position: &Position) -> Result<Entry> {
+    /// Whether an entry's last write is one of those up to `position`. A later write will be read back in its turn.
+    fn awaits_read_back(&self, entry: &Entry, position: &Position) -> bool {
+        let is_theirs = entry.is_whole() && entry.last_write.is_some_and(|place| position.covers(place));
+        // A deposed applier may come late, with a row that is no longer the latest.
+        let is_settled = entry.is_clean(&self.journal.progress().tail);
+        is_theirs && !is_settled
+    }
+
+    /// Has an entry hold what the database does. If that is unknown, the row will be read when it is next needed.
+    async fn correct(&self, row: &Row, fetched: Option<Fetched>, position: &Position) -> Result<Entry> {
         let correct = |old: &Entry| {
+            if !self.awaits_read_back(old, position) {
+                return None;
+            }
+            let Some(fetched) = &fetched else { return Some(doubted(old)) };
             let mut new = old.clone();
-            new.set_row(fields.clone());
-            let is_theirs = old.is_whole() && old.last_write.is_some_and(|place| position.covers(place));
-            // A deposed applier may come late, with a row that is no longer the latest.
-            let is_settled = old.is_clean(&self.journal.progress().tail);
-            (is_theirs && !is_settled && new.hash != old.hash).then_some(new)
+            new.set_row(fetched.fields.clone());
+            (new.hash != old.hash).then_some(new)
         };
         self.revise(&row.id, position, correct).await
     }
@@ -101,11 +109,14 @@ impl Backing {
         rows.sort_unstable_by(|first, second| first.entry_key.cmp(&second.entry_key));
         let tables = rows.chunk_by(|first, second| first.id.table == second.id.table);
         for rows in tables.flat_map(|rows| rows.chunks(FETCH_ROWS)) {
-            let mut fetched = rows.iter().zip(self.fetch(rows).await?).peekable();
-            while fetched.peek().is_some() {
-                let window = fetched.by_ref().take(WINDOW);
-                try_join_all(window.map(|(row, fetched)| self.correct(row, fetched.fields, position)))
-                    .await?;
+            let mut fetched = match self.fetch(rows).await {
+                Ok(fetched) => fetched.into_iter(),
+                Err(error) if self.is_away() => return Err(error),
+                // A table that is gone or closed must not hold up the writes of the others.
+                Err(_) => Vec::new().into_iter(),
+            };
+            for window in rows.chunks(WINDOW) {
+                try_join_all(window.iter().map(|row| self.correct(row, fetched.next(), position))).await?;
             }
         }
         Ok(())

@@ -1,7 +1,7 @@
 //! The three policies, queries, and the benchmark.
 
 use super::rig::{ACCOUNTS, Rig, accounts, await_state, table};
-use crate::harness::{Folder, free_port};
+use crate::harness::{Folder, eventually, free_port};
 use crate::script::Script;
 
 #[test]
@@ -21,6 +21,33 @@ fn write_through_and_write_around_wait_for_the_database() {
         client.expect(&format!("HGET account:{id} balance -> 1020"));
         assert_eq!(client.figure("backing_fills"), fills, "{policy}");
     }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; tests/run runs it"]
+fn rows_that_are_read_ahead_of_a_sequence_hide_no_other_row() {
+    let mut rig = Rig::new(&format!("{ACCOUNTS} INSERT INTO accounts VALUES (1041, 7)"), &accounts("back"));
+    let server = rig.serve();
+    let mut client = server.client();
+    let inserts: String = (1000..1040).map(|id| format!("HSET account:{id} balance 1 -> QUEUED; ")).collect();
+    client.expect(&format!("MULTI -> OK; {inserts} EXEC -> [{}]", ["1"; 40].join(" ")));
+    eventually("reading ahead", || (client.figure("backing_fills") >= 50.0).then_some(()));
+    client.expect("HSET account:1040 balance 1 -> 1; HINCRBY account:1041 balance 1 -> 8");
+    rig.sql("INSERT INTO accounts VALUES (1042, 9), (1043, 0), (1044, 0)");
+    eventually("the other program's row", || (client.ask("HGET account:1042 balance") == "9").then_some(()));
+
+    // A row that was made stays cached.
+    let fills = client.figure("backing_fills");
+    client.expect("SEMEL.SYNC -> OK; HGET account:1040 balance -> 1");
+    assert_eq!(client.figure("backing_fills"), fills);
+    assert_eq!(rig.sql("SELECT sum(balance) FROM accounts WHERE id >= 1000"), "58");
+
+    rig.begin_outage(&mut client);
+    eventually("a lapse", || client.ask("EXISTS account:1044").starts_with("-TRYAGAIN").then_some(()));
+    client.expect("HSET account:1043 balance 5 -> 1; DEL account:1044 -> 1");
+    rig.end_outage(&mut client);
+    client.expect("SEMEL.SYNC -> OK");
+    assert_eq!(rig.sql("SELECT id, balance FROM accounts WHERE id > 1042"), "1043 5");
 }
 
 #[test]

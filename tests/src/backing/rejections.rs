@@ -1,7 +1,7 @@
 //! Writes that the database refuses after they have been acknowledged.
 
 use super::rig::{ACCOUNTS, Rig, accounts, await_state, table};
-use crate::harness::eventually;
+use crate::harness::{Process, eventually};
 use crate::script::Script;
 
 #[test]
@@ -139,4 +139,56 @@ fn one_write_cannot_hold_up_the_others_for_good() {
     await_state(&mut client, "up");
     client.expect("SEMEL.SYNC -> OK; HGET doc:2 level -> nil");
     assert_eq!(rig.sql("SELECT level FROM docs ORDER BY id"), "1, NULL, 3");
+}
+
+/// A server whose user has only these privileges on `accounts`.
+fn serve_with_privileges(rig: &Rig, privileges: &str) -> Process {
+    rig.sql("CREATE USER app PASSWORD 'sesame'; GRANT CREATE ON SCHEMA public TO app");
+    rig.sql(&format!("GRANT {privileges} ON accounts TO app"));
+    let login = format!("[database]\nurl = 'postgresql://app:sesame@127.0.0.1:{}/postgres'\n", rig.port);
+    rig.folder.write("backing.toml", login + &accounts("back"));
+    rig.serve()
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; tests/run runs it"]
+fn a_write_needs_the_privileges_for_the_columns_that_it_does_not_name() {
+    let rig = Rig::new(ACCOUNTS, "");
+    let server = serve_with_privileges(&rig, "SELECT, DELETE, INSERT (balance, owner), UPDATE (balance)");
+    let lack = "-ERR the database's user lacks the privilege";
+    let mut client = server.client();
+    client.expect(&format!("HSET account:500 balance 1 -> {lack} INSERT on the column id"));
+    server.stop();
+    rig.sql("GRANT INSERT ON accounts TO app");
+    rig.serve().client().expect(&format!(
+        "MULTI -> OK; DEL account:1 -> QUEUED; HSET account:1 balance 1 -> QUEUED; EXEC -> {lack} UPDATE on the column owner;
+        HSET account:500 balance 1 -> 1; HSET account:1 balance 1 -> 0; SEMEL.SYNC -> OK"
+    ));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; tests/run runs it"]
+fn a_write_to_a_table_that_is_gone_can_be_set_aside_and_retried_at_once() {
+    let schema = format!(
+        "{ACCOUNTS} CREATE TABLE notes (id int PRIMARY KEY, body text, made timestamp DEFAULT now())"
+    );
+    let rig = Rig::new(&schema, &(accounts("back") + &table("notes", "note:{id}", "back")));
+    let server = rig.serve();
+    let mut client = server.client();
+    client.expect("EXISTS note:1 account:2 -> 1");
+    rig.sql("ALTER TABLE notes RENAME TO away");
+    client.expect("HSET note:1 body one -> 1; HSET account:1 balance 1 -> 0");
+    await_state(&mut client, "stalled");
+    client.expect("SEMEL.BACKING REJECT -> 1");
+    eventually("the write behind it", || (rig.balance(1) == "1").then_some(()));
+    await_state(&mut client, "up");
+
+    rig.sql("ALTER TABLE away RENAME TO notes; ALTER TABLE accounts RENAME TO away");
+    client.expect("HSET account:2 balance 2 -> 0");
+    await_state(&mut client, "stalled");
+    let mut session = rig.session();
+    client.expect("SEMEL.BACKING REJECT -> 2");
+    session.run("ALTER TABLE away RENAME TO accounts").unwrap();
+    client.expect("SEMEL.BACKING RETRY 2 -> OK; SEMEL.BACKING RETRY 1 -> OK");
+    assert_eq!([rig.balance(2), rig.sql("SELECT body FROM notes")], ["2", "one"]);
 }

@@ -22,8 +22,9 @@ fn check_refusal(rig: &Rig, config: &str, cause: &str) {
 #[ignore = "needs PostgreSQL; tests/run runs it"]
 fn a_wrong_config_gets_a_message_that_names_the_cause() {
     let others = "
-        CREATE TABLE log (line text); CREATE TABLE hidden (id int PRIMARY KEY); CREATE USER app PASSWORD 'sesame';
-        GRANT SELECT, UPDATE ON accounts TO app; GRANT SELECT ON log TO app; GRANT CREATE ON SCHEMA public TO app";
+        CREATE TABLE log (line text); CREATE DOMAIN span AS interval(0); CREATE TABLE spans (id span PRIMARY KEY);
+        CREATE TABLE hidden (id int PRIMARY KEY); CREATE USER app PASSWORD 'sesame';
+        GRANT SELECT, UPDATE ON accounts TO app; GRANT SELECT ON log, spans TO app; GRANT CREATE ON SCHEMA public TO app";
     let rig = Rig::new(&format!("{ACCOUNTS} {others}"), "");
     let url = format!("postgresql://app:sesame@127.0.0.1:{}/postgres", rig.port);
     let database = format!("[database]\nurl = '{url}'\n");
@@ -43,6 +44,7 @@ fn a_wrong_config_gets_a_message_that_names_the_cause() {
         (database.clone() + &table("accounts", "a:{number}", "back"), "no column \"number\""),
         (database.clone() + &table("accounts", "a:{owner}", "back"), "its primary key: {id}"),
         (database.clone() + &table("log", "log:{line}", "back"), "has no primary key"),
+        (database.clone() + &table("spans", "span:{id}", "back"), "several spellings"),
         (database.clone() + &table("hidden", "hidden:{id}", "back"), "lacks the privilege SELECT"),
         (good.clone() + &table("public.accounts", "b:{id}", "back"), "mapped twice"),
         (with_query("SELECT colour FROM accounts"), "column \"colour\" does not exist"),
