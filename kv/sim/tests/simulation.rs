@@ -1,6 +1,7 @@
 //! A seeded slice of the cluster's simulation, proof that its checker can fail, and message counts.
 #![allow(clippy::unwrap_used)]
 
+use semel_cluster::Reads;
 use semel_sim::{
     Behaviour, Costs, Experiment, Plant, Policy, Scenario, Shape, Style, Trial, torture, torture_collections,
 };
@@ -41,6 +42,12 @@ fn faults_lose_no_write_while_keys_move_and_nodes_leave_and_return() {
     assert!(verdicts.iter().map(|verdict| verdict.moves).sum::<u64>() > 50);
     assert!(verdicts.iter().any(|verdict| verdict.removals > 0));
     assert!(verdicts.iter().any(|verdict| verdict.resumptions > 0));
+}
+
+#[test]
+fn what_a_move_left_is_swept_though_a_restore_of_etcd_has_lost_its_plan() {
+    let trial = Trial { reshape: true, ownership: true, reads: Reads::Any, ..Trial::default() };
+    assert_eq!(trial.run(3263).violation, None);
 }
 
 #[test]

@@ -27,6 +27,7 @@ use semel_store::keys::HOLDING_KEY;
 use semel_txn::KeyHash;
 
 use super::Primary;
+use crate::map::DEFAULT_BYTES_PER_SEC;
 use crate::protocol::{Response, ShardProgress};
 use crate::timing::HEARTBEAT;
 use role::Blocked;
@@ -69,7 +70,13 @@ impl Primary {
         self.expire_import();
         self.publish_moves().await;
         let map = self.router.map();
-        let Some(plan) = map.plan() else { return Ok(false) };
+        let Some(plan) = map.plan() else {
+            // A restore of etcd can lose the first plan after a move has begun.
+            if self.holding().has_strays && self.may_take_role() {
+                self.in_role(Role::Sweeping, self.sweep(DEFAULT_BYTES_PER_SEC)).await?;
+            }
+            return Ok(false);
+        };
         self.moves.is_resharding.set(self.router.routes().surplus(plan.shards) > 0);
         if !self.may_take_role() {
             return Ok(false);
@@ -82,7 +89,7 @@ impl Primary {
         }
         // A shard that is going away need not tidy up first.
         if holding.has_strays && !is_surplus {
-            return self.in_role(Role::Sweeping, self.sweep(plan)).await.map(|()| true);
+            return self.in_role(Role::Sweeping, self.sweep(plan.bytes_per_sec)).await.map(|()| true);
         }
         self.export_next(plan).await
     }

@@ -8,7 +8,7 @@ use semel_store::Result;
 use semel_store::keys::KeyClass;
 
 use super::role::Role;
-use crate::map::{Map, Plan};
+use crate::map::Map;
 use crate::primary::Primary;
 use crate::primary::upkeep::possible_askers;
 use crate::timing::RESEND;
@@ -29,7 +29,7 @@ impl Primary {
     }
 
     /// Deletes the strays. Reads of earlier times still find them.
-    pub(super) async fn sweep(&self, plan: Plan) -> Result<()> {
+    pub(super) async fn sweep(&self, bytes_per_sec: u64) -> Result<()> {
         let holding = self.holding();
         let is_stray = |key: &[u8]| {
             let is_own =
@@ -43,7 +43,7 @@ impl Primary {
             let deletes: Vec<_> = strays.map(|listed| Write::delete(listed.key)).collect();
             if !deletes.is_empty() {
                 self.commit_own(&deletes, Timestamp::ZERO, || true).await?;
-                let share = weight(&deletes) as f64 / plan.bytes_per_sec as f64;
+                let share = weight(&deletes) as f64 / bytes_per_sec as f64;
                 self.router.handle.sleep(Duration::from_secs_f64(share)).await;
             }
             cursor = page.cursor;
