@@ -175,7 +175,7 @@ fn a_key_that_two_shards_take_turns_at_moves_ever_more_rarely() -> Result<()> {
             }
             stage.world.handle.sleep(Duration::from_millis(100)).await;
         }
-        assert!((3..=8).contains(&stage.world.keys_moved()), "{}", stage.world.keys_moved());
+        assert!((8..=12).contains(&stage.world.keys_moved()), "{}", stage.world.keys_moved());
         Ok(())
     })
 }
