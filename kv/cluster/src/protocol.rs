@@ -281,6 +281,8 @@ pub enum Request {
     },
     /// Asks a backup for a key's latest value. One that is not sure of that answers `Busy`.
     ReadAtBackup(Bytes),
+    /// Has the node save the latest map on its image. It answers with what it has saved.
+    SaveMap,
 }
 
 /// Some of a process's broadcasts, in order.

@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::{join, join_all, select};
-use semel_cluster::reshape::{Reshard, reshard};
+use semel_cluster::replica::Disk;
+use semel_cluster::reshape::{Reshard, remove, reshard};
 use semel_cluster::timing::PATIENCE;
 use semel_ftl::{FtlKind, Timestamp};
 use semel_store::{Error, Result, Store, Transaction, Value};
@@ -205,5 +206,60 @@ fn a_restart_on_a_crowded_drive_does_not_move_the_watermark_past_what_is_stable(
             require(replica.table().stable() < undecided.time, "it takes too much for stable")?;
         }
         Ok(())
+    })
+}
+
+#[test]
+fn an_emptied_shard_whose_images_are_all_gone_retires_and_one_that_is_only_down_does_not() -> Result<()> {
+    Stage::run_retaining(Some(&small_flash(FtlKind::Mftl)), Duration::from_secs(600), async |stage| {
+        let world = &stage.world;
+        fill(&stage.client(0), 50, 10).await?;
+        let shrink = || reshard(&stage.router, Reshard::to(1), |_| {});
+        shrink().await?;
+        let hosts = stage.hosts_of(SHARDS[1]);
+        for host in &hosts {
+            world.crash_node(host, false);
+        }
+        require(world.handle.timeout(5 * PATIENCE, shrink()).await.is_none(), "it gave the shard up")?;
+        for host in &hosts {
+            host.attach(&world.handle, 0).wipe().await?;
+            world.start_node(host);
+        }
+        require(world.handle.timeout(5 * PATIENCE, shrink()).await == Some(Ok(())), "it did not end")?;
+        require(stage.router.map().live_shards().count() == 1, "the shard did not retire")?;
+        require(Transaction::new(stage.client(0)).count().await? == 50, "keys were lost")
+    })
+}
+
+#[test]
+fn a_retirement_outlives_the_removal_of_its_nodes_a_power_cut_and_a_restore_of_etcd() -> Result<()> {
+    Stage::run(Some(&small_flash(FtlKind::Mftl)), async |stage| {
+        let world = &stage.world;
+        let leavers = stage.hosts_of(SHARDS[1]);
+        let stayers = stage.hosts_of(SHARDS[0]);
+        let snapshot = world.network.etcd.writes();
+        let has_retired = async {
+            while !world.network.etcd.map().shard(SHARDS[1]).is_retired() {
+                world.handle.sleep(Duration::from_millis(1)).await;
+            }
+        };
+        let shrink = async {
+            reshard(&stage.router, Reshard::to(1), |_| {}).await.ok();
+            std::future::pending::<()>().await;
+        };
+        select(pin!(shrink), pin!(has_retired)).await;
+        for outcome in join_all(leavers.iter().map(|host| remove(&stage.router, host.address))).await {
+            outcome?;
+        }
+        for host in &world.hosts {
+            world.crash_node(host, true);
+        }
+        world.network.etcd.restore(snapshot);
+        world.start_operator();
+        for host in stayers {
+            world.start_node(host);
+        }
+        world.handle.sleep(5 * PATIENCE).await;
+        require(world.network.etcd.map().shard(SHARDS[1]).is_retired(), "the retirement was lost")
     })
 }

@@ -312,6 +312,7 @@ impl Service for Node {
                     Ok(Response::Map { node: self.id().unwrap_or_default(), json: self.map_json() })
                 }
                 Request::CheckMap => Box::pin(self.check_map()).await,
+                Request::SaveMap => Box::pin(self.save_latest_map()).await,
                 Request::Notices(notices) => {
                     self.bus.receive(notices);
                     Ok(Response::Done)

@@ -88,6 +88,14 @@ impl Node {
         }
     }
 
+    pub(super) async fn save_latest_map(&self) -> semel_store::Result<Response> {
+        self.check_map().await?;
+        let Some(replica) = self.replica() else { return Ok(Response::Busy) };
+        replica.save_map(|| self.router.map()).await?;
+        let json = replica.saved_map().map(|map| map.encode()).unwrap_or_default();
+        Ok(Response::Map { node: replica.identity().node, json })
+    }
+
     pub(super) async fn keep_time(self: Rc<Self>) {
         while !self.is_leaving.get() {
             let witnesses = self.witnesses();

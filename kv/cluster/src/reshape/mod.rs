@@ -1,6 +1,7 @@
 //! An operator's side of changing a cluster's shape. It checks that the change can be made, writes it into the map,
 //! and watches. The nodes do the work.
 
+mod abandoned;
 mod remove;
 mod reshard;
 

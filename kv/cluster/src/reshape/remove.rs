@@ -2,12 +2,14 @@
 
 use std::net::SocketAddr;
 
+use futures_util::future::join_all;
 use semel_store::Result;
 
 use super::{ReshapeError, check_upgraded, running_spares};
 use crate::map::{Map, NodeId};
+use crate::protocol::{Request, Response};
 use crate::router::Router;
-use crate::timing::HEARTBEAT;
+use crate::timing::{DEADLINE, HEARTBEAT};
 
 /// The names that are listed at an address. A node that was given a new image has two for a while.
 fn names_at(map: &Map, listen: SocketAddr) -> Vec<NodeId> {
@@ -31,6 +33,25 @@ fn let_go(map: &mut Map, node: NodeId) {
     if let Some(shard) = map.shard_of(node).filter(|&shard| map.shard(shard).is_new()) {
         map.shard_mut(shard).remove_member(node);
     }
+}
+
+/// Whether a quorum of some shard has the removal of `nodes` on flash. Until then those may have the only copy of a
+/// shard's retirement, apart from etcd's.
+async fn is_remembered(router: &Router, nodes: &[NodeId]) -> bool {
+    let remembers = async |&member: &NodeId| {
+        let answer = router.call_node(member, Request::SaveMap, DEADLINE).await;
+        let Ok(Response::Map { json, .. }) = answer else { return false };
+        Map::decode(&json, 0).is_ok_and(|saved| nodes.iter().all(|&node| saved.shard_of(node).is_none()))
+    };
+    let map = router.map();
+    let serving: Vec<_> = map.live_shards().map(|id| map.shard(id)).filter(|shard| !shard.is_new()).collect();
+    for shard in &serving {
+        let answers = join_all(shard.members.iter().map(remembers)).await;
+        if answers.into_iter().filter(|&is_saved| is_saved).count() >= map.quorum() {
+            return true;
+        }
+    }
+    serving.is_empty()
 }
 
 /// Removes the node that serves Redis clients at `listen`, and returns once no shard needs it.
@@ -64,11 +85,14 @@ pub async fn remove(router: &Router, listen: SocketAddr) -> Result<()> {
         *map != before
     };
     // The nodes carry on while etcd is away, and so does this.
-    while router.update(strike_off).await.is_err() || !is_struck_off(&router.map()) {
+    loop {
+        let is_done = router.update(strike_off).await.is_ok() && is_struck_off(&router.map());
+        if is_done && is_remembered(router, &leaving).await {
+            return Ok(());
+        }
         if let Some(problem) = router.problem() {
             return Err(problem.into());
         }
         router.handle.sleep(2 * HEARTBEAT).await;
     }
-    Ok(())
 }

@@ -7,6 +7,7 @@ use futures_util::future::join_all;
 use semel_replication::{ALL_HASHES, MAX_SHARDS, ShardId};
 use semel_store::Result;
 
+use super::abandoned::retire_if_abandoned;
 use super::{ReshapeError, check_upgraded, running_spares};
 use crate::map::{DEFAULT_BYTES_PER_SEC, Map, Replication};
 use crate::protocol::{Response, ShardProgress, ToPrimary};
@@ -119,7 +120,6 @@ async fn survey(router: &Router, map: &Map) -> Result<Survey> {
     let mut survey = Survey { is_settled, left: surplus as f64 / ALL_HASHES as f64, ..Survey::default() };
     for (shard, answer) in answers {
         let Some(answer) = answer else {
-            survey.is_settled = false;
             survey.progress.waiting_for.push(shard.0);
             continue;
         };
@@ -134,6 +134,13 @@ async fn survey(router: &Router, map: &Map) -> Result<Survey> {
             survey.history_left = survey.history_left.max(answer.history_left);
         }
     }
+    let silent = || survey.progress.waiting_for.iter().copied().map(ShardId);
+    if survey.is_settled && silent().all(|shard| map.is_surplus(shard)) {
+        for shard in silent() {
+            retire_if_abandoned(router, map, shard).await;
+        }
+    }
+    survey.is_settled &= survey.progress.waiting_for.is_empty();
     Ok(survey)
 }
 
