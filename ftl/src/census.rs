@@ -102,6 +102,18 @@ impl GroupCensus {
         }
     }
 
+    /// Adds the census of another partition.
+    pub fn merge(&mut self, other: &Self) {
+        for (own, theirs) in self.groups.iter_mut().zip(other.groups) {
+            own.keys += theirs.keys;
+            own.expiring += theirs.expiring;
+            own.expiry_sum += theirs.expiry_sum;
+        }
+        self.next_expiry = self.next_expiry.min(other.next_expiry);
+        self.last_expiry = self.last_expiry.max(other.last_expiry);
+        self.expired = self.expired.zip(other.expired).map(|(own, theirs)| own + theirs);
+    }
+
     /// All groups together.
     pub fn total(&self) -> Census {
         let keys = self.groups.iter().map(|tally| tally.keys).sum();

@@ -27,6 +27,9 @@ pub enum Error {
     /// The device cannot be formatted, mounted or grown as asked.
     #[error("{0}")]
     Unusable(String),
+    /// A growth would add no segment.
+    #[error("{0}")]
+    NoGain(String),
     #[error(transparent)]
     Device(#[from] DeviceError),
 }
@@ -94,6 +97,16 @@ pub(crate) enum Unusable {
     SkimpyOptions,
     #[error("the spare share is from 0 to 50 percent")]
     SparePercent,
+    #[error("an image has 1 to 64 partitions")]
+    PartitionCount,
+    #[error("a block image has one log, and cannot be divided into partitions")]
+    PartitionedBlocks,
+    #[error(
+        "the device cannot be divided into {partitions} partitions; take fewer. For each of them, {cause}"
+    )]
+    SmallPartitions { partitions: u32, cause: String },
+    #[error("the image has {partitions} partitions, so it cannot be mounted as one log")]
+    Partitioned { partitions: u32 },
     #[error("{name:?} cannot name an FTL: use 1 to 15 lower-case letters, digits and hyphens")]
     BadName { name: String },
     #[error("the name {name:?} is taken")]
@@ -130,6 +143,9 @@ pub(crate) enum Unusable {
 
 impl From<Unusable> for Error {
     fn from(cause: Unusable) -> Self {
-        Self::Unusable(cause.to_string())
+        match cause {
+            Unusable::SameSize { .. } | Unusable::NoGain { .. } => Self::NoGain(cause.to_string()),
+            _ => Self::Unusable(cause.to_string()),
+        }
     }
 }

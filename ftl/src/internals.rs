@@ -1,6 +1,20 @@
-//! The log's record codec by itself, for measuring it. A store has no use for these.
+//! What Semel's own crates need, and a user does not. It may change in any release.
 
+pub use crate::growth::grow_partitions;
 use crate::log::{Draft, Meta};
+use crate::{Ticket, Timestamp};
+
+/// The ticket of a store of several logs, which stands for all writes up to a time.
+#[inline]
+pub fn ticket_of(time: Timestamp) -> Ticket {
+    Ticket(time.0)
+}
+
+/// The reverse.
+#[inline]
+pub fn time_of(ticket: Ticket) -> Timestamp {
+    Timestamp(ticket.0)
+}
 
 /// Replaces `out` with a record of a key and its value.
 pub fn encode_record(key: &[u8], value: &[u8], out: &mut Vec<u8>) {

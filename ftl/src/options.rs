@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{FtlKind, GcPolicy, PlantedBug};
 
+/// The most logs that a device can be divided into.
+pub const MAX_PARTITIONS: u32 = 64;
 pub(crate) const DEFAULT_SPARE_PERCENT: u8 = 10;
 
 /// SkimpyFTL's trade of memory against flash reads.
@@ -48,6 +50,14 @@ pub struct Format {
     /// small device, and hold less. By default capacity comes first. Only the resulting layout is stored.
     #[serde(skip)]
     pub least_segments: Option<u32>,
+    /// Into how many independent logs a key-value device is divided, up to [`MAX_PARTITIONS`]. Default 1. Each is
+    /// mounted on one of the device's [`shares`](crate::shares).
+    #[serde(skip, default = "one_partition")]
+    pub partitions: u32,
+}
+
+fn one_partition() -> u32 {
+    1
 }
 
 fn default_spare_percent() -> u8 {
@@ -62,6 +72,7 @@ impl Default for Format {
             id: None,
             spare_percent: DEFAULT_SPARE_PERCENT,
             least_segments: None,
+            partitions: 1,
         }
     }
 }

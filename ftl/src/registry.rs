@@ -12,12 +12,12 @@ use semel_nvme_emu::{Device, Geometry, Profile};
 
 use crate::engine::{Engine, Index};
 use crate::error::{Result, Unusable};
-use crate::log::{Layout, Log, MAX_IMAGE_BYTES, MAX_SPARE_PERCENT, Superblock};
+use crate::log::{Layout, Log, MAX_IMAGE_BYTES, MAX_SPARE_PERCENT, Superblock, shares};
 use crate::mapping::designs::design;
 use crate::mftl::Mftl;
 use crate::skimpy::Skimpy;
 use crate::store::Pending;
-use crate::{BlockFtl, Format, Ftl, FtlKind, Options, vftl};
+use crate::{BlockFtl, Format, Ftl, FtlKind, MAX_PARTITIONS, Options, vftl};
 
 const MIN_IMAGE_BYTES: u64 = 64 << 20;
 
@@ -30,6 +30,25 @@ fn check_geometry(geometry: &Geometry, format: &Format) -> Result<()> {
         return Err(Unusable::SparePercent.into());
     }
     design(format.kind)?;
+    if format.partitions == 1 {
+        return check_log(geometry, format);
+    }
+    if !(1..=MAX_PARTITIONS).contains(&format.partitions) {
+        return Err(Unusable::PartitionCount.into());
+    }
+    if format.kind.stores_blocks() {
+        return Err(Unusable::PartitionedBlocks.into());
+    }
+    for share in shares(geometry, format.partitions) {
+        check_log(&share.geometry(geometry), format).map_err(|cause| Unusable::SmallPartitions {
+            partitions: format.partitions,
+            cause: cause.to_string(),
+        })?;
+    }
+    Ok(())
+}
+
+fn check_log(geometry: &Geometry, format: &Format) -> Result<()> {
     let layout = Layout::plan(geometry, 0, format)?;
     if format.kind == FtlKind::Vftl {
         Layout::plan(&vftl::geometry(&layout), 0, &vftl::upper_format(format))?;
@@ -40,7 +59,18 @@ fn check_geometry(geometry: &Geometry, format: &Format) -> Result<()> {
 /// Makes `device` an empty store. One without write pointers must be blank.
 pub async fn format(handle: &Handle, device: Rc<dyn Device>, format: &Format) -> Result<()> {
     check_geometry(device.geometry(), format)?;
-    write_logs(handle, device, format).await
+    if format.partitions == 1 {
+        return write_logs(handle, device, format).await;
+    }
+    // The first partition is the one that is looked for, so an image whose format did not finish is not taken for whole.
+    for share in shares(device.geometry(), format.partitions).into_iter().rev() {
+        let mut own = format.clone();
+        own.id = format.id.map(|id| id.wrapping_add(share.index().into()));
+        own.skimpy.thesis_keys =
+            format.skimpy.thesis_keys.map(|keys| keys.div_ceil(format.partitions.into()));
+        write_logs(handle, share.of(device.clone()), &own).await?;
+    }
+    Ok(())
 }
 
 #[inline(never)]
@@ -111,7 +141,7 @@ pub async fn wipe(handle: &Handle, device: Rc<dyn Device>) -> Result<()> {
 
 /// How `device` was formatted.
 pub async fn read_format(device: Rc<dyn Device>) -> Result<Format> {
-    Ok(Superblock::read(device).await?.format())
+    Ok(Superblock::find(device).await?.format())
 }
 
 impl Ftl {

@@ -85,6 +85,33 @@ impl Written {
 }
 
 impl Stats {
+    /// Adds the figures of another partition.
+    pub fn merge(&mut self, other: &Self) {
+        self.keys += other.keys;
+        self.live_bytes += other.live_bytes;
+        self.history_bytes += other.history_bytes;
+        self.capacity_bytes += other.capacity_bytes;
+        self.index_bytes += other.index_bytes;
+        self.segments += other.segments;
+        self.free_segments += other.free_segments;
+        self.user_bytes += other.user_bytes;
+        self.pages_read += other.pages_read;
+        self.pages_written += other.pages_written;
+        self.erases += other.erases;
+        self.collections += other.collections;
+        self.moved_bytes += other.moved_bytes;
+        self.cache_hits += other.cache_hits;
+        self.cache_misses += other.cache_misses;
+        self.bad_chunks += other.bad_chunks;
+        self.watermark = self.watermark.max(other.watermark);
+        self.read_only = self.read_only.take().or_else(|| other.read_only.clone());
+        self.written.moved_bytes += other.written.moved_bytes;
+        self.written.padding_bytes += other.written.padding_bytes;
+        self.written.summary_bytes += other.written.summary_bytes;
+        self.written.mapping_bytes += other.written.mapping_bytes;
+        self.written.lower_layer_bytes += other.written.lower_layer_bytes;
+    }
+
     /// Flash bytes programmed for each byte of key and value since `earlier`, or 0 if nothing was written.
     pub fn write_amplification_since(&self, earlier: &Stats) -> f64 {
         match self.user_bytes - earlier.user_bytes {
@@ -118,6 +145,16 @@ pub struct Report {
 }
 
 impl Report {
+    /// Adds what was found in another partition.
+    pub fn merge(&mut self, other: Self) {
+        self.pages_checked += other.pages_checked;
+        self.damaged_pages += other.damaged_pages;
+        self.keys_checked += other.keys_checked;
+        self.damaged_keys.extend(other.damaged_keys);
+        self.superblock_damaged |= other.superblock_damaged;
+        self.records_lost |= other.records_lost;
+    }
+
     /// Whether nothing is damaged.
     pub fn is_clean(&self) -> bool {
         self.damaged_pages == 0

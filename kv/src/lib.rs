@@ -32,6 +32,7 @@
 
 pub mod cluster;
 mod db;
+mod nodes;
 mod options;
 pub mod server;
 

@@ -47,6 +47,21 @@ impl Options {
         self
     }
 
+    /// Into how many partitions a new image is divided, from 1 to 64. Each has its own log, and can have its own thread.
+    /// Default 1.
+    #[must_use]
+    pub fn partitions(mut self, partitions: u32) -> Self {
+        self.settings.partitions = partitions;
+        self
+    }
+
+    /// How many threads run the image's partitions: at least one, and at most one for each. Default: one for each core.
+    #[must_use]
+    pub fn threads(mut self, threads: usize) -> Self {
+        self.settings.threads = Some(threads);
+        self
+    }
+
     /// Whether an emulated SSD takes as long as its profile says. Default true.
     #[must_use]
     pub fn timing(mut self, timing: bool) -> Self {

@@ -1,4 +1,4 @@
-//! The store behind the Redis protocol. One thread runs the sockets, the transactions and the device.
+//! The store behind the Redis protocol. Each of its threads runs sockets, transactions and a share of the device.
 //!
 //! ```no_run
 //! use semel_kv::Options;
@@ -17,14 +17,15 @@ use std::time::Duration;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use semel_backing::{Backing, Link};
 use semel_cluster::Cluster;
+use semel_ftl::FtlKind;
 use semel_net::Listener;
 pub use semel_net::Stop;
 use semel_net::tls::Tls;
-use semel_nvme_emu::image::Image;
+use semel_nvme_emu::image::DeviceKind;
 use semel_runtime::{Handle, Instant, Runtime};
-use semel_store::{Error, Result, Store};
+use semel_store::{Error, ImageSettings, Result, Store};
 
-use crate::Options;
+use crate::{Options, nodes};
 
 /// What a client that speaks in the clear to a TLS port is told.
 const REDIS_REFUSAL: &[u8] = b"-ERR this port speaks only TLS; connect with --tls, or to a rediss:// URL\r\n";
@@ -173,13 +174,49 @@ impl Server {
 
     /// Serves on the calling thread until `stop` is triggered or a client sends `SHUTDOWN`. Calls `ready`
     /// with its address once it answers.
+    ///
+    /// An image with several partitions gets more threads. In a cluster each partition is a node of its own, and they take
+    /// the ports that follow those of the first.
     pub fn run(self, stop: &Stop, ready: impl FnOnce(SocketAddr)) -> Result<()> {
         let runtime = Runtime::real()?;
         if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
             // With a low limit fewer clients fit, and `accept` says so.
             let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
         }
-        runtime.block_on(self.serve(runtime.handle(), stop.clone(), ready))
+        match runtime.block_on(self.nodes(&runtime.handle()))? {
+            Some(nodes) => nodes::run(&runtime, nodes, self.options.settings.threads, stop, ready),
+            None => runtime.block_on(self.serve(runtime.handle(), stop.clone(), ready)),
+        }
+    }
+
+    /// A server for each partition, if this one joins a cluster with an image that has several.
+    async fn nodes(&self, handle: &Handle) -> Result<Option<Vec<nodes::Node>>> {
+        let Some(membership) = &self.cluster else { return Ok(None) };
+        let settings = &self.options.settings;
+        let is_there = std::fs::metadata(&self.image).is_ok_and(|found| !found.is_file() || found.len() > 0);
+        if !is_there && settings.partitions == 1 {
+            return Ok(None);
+        }
+        let image = settings.open_image(handle, &self.image).await?;
+        let format = ImageSettings::format_of(&self.image, &image).await?;
+        if format.partitions == 1 {
+            return Ok(None);
+        }
+        // Replicas on one drive fail together.
+        let zone = format!("image-{:016x}", format.id.unwrap_or_default());
+        let mut all = Vec::<nodes::Node>::new();
+        for (step, settings) in (0..).zip(settings.divide(&self.image, &image, format.partitions)?) {
+            let mut node = self.clone();
+            node.options.settings = settings;
+            node.listen = nodes::later_port(self.listen, step)?;
+            node.metrics = self.metrics.map(|address| nodes::later_port(address, step)).transpose()?;
+            node.cluster = Some(Membership {
+                cluster: semel_cluster::with_default_zone(membership.cluster.clone(), &zone),
+                peer: nodes::later_port(membership.peer, step)?,
+            });
+            all.push(Box::new(|handle, stop, ready| Box::pin(node.serve(handle, stop, ready))));
+        }
+        Ok(Some(all))
     }
 
     fn listen_for_clients(&self, handle: &Handle) -> Result<Listener> {
@@ -205,12 +242,17 @@ impl Server {
     }
 
     /// Opens the image as a store of its own, or as a node of the cluster.
-    async fn open(&self, handle: &Handle, listen: SocketAddr) -> Result<(Rc<dyn Store>, Image)> {
+    async fn open(
+        &self,
+        handle: &Handle,
+        listen: SocketAddr,
+    ) -> Result<(Rc<dyn Store>, FtlKind, DeviceKind)> {
         let settings = &self.options.settings;
         let Some(Membership { mut cluster, peer }) = self.cluster.clone() else {
             let image = settings.open_image(handle, &self.image).await?;
+            let format = ImageSettings::format_of(&self.image, &image).await?;
             let store = settings.standalone(handle, &self.image, &image).await?;
-            return Ok((store, image));
+            return Ok((store, format.kind, image.kind));
         };
         if let Some(password) = &self.password {
             cluster = cluster.password(password);
@@ -220,7 +262,9 @@ impl Server {
         }
         cluster = cluster.insecure(self.insecure);
         let peers = semel_cluster::listen_for_peers(handle, &cluster, peer)?;
-        semel_cluster::join(handle, &cluster, listen, peers, &self.image, settings).await
+        let (store, image) =
+            semel_cluster::join(handle, &cluster, listen, peers, &self.image, settings).await?;
+        Ok((store, ImageSettings::format_of(&self.image, &image).await?.kind, image.kind))
     }
 
     async fn serve(self, handle: Handle, stop: Stop, ready: impl FnOnce(SocketAddr)) -> Result<()> {
@@ -230,19 +274,19 @@ impl Server {
             Some(path) => Some(link(path).await?),
             None => None,
         };
-        let (store, image) = self.open(&handle, listener.address).await?;
+        let (store, ftl, device) = self.open(&handle, listener.address).await?;
         let backing = match attach(&store, link).await {
             Ok(backing) => backing,
             Err(error) => return store.close().await.and(Err(error)),
         };
         let store = backing.as_ref().map_or(store, Backing::store);
-        let format = semel_ftl::read_format(image.device.clone()).await?;
+        let division = store.partitions().map_or(String::new(), |partitions| {
+            format!(", {} partitions on {} threads", partitions.count(), partitions.threads())
+        });
         let stats = store.stats();
         tracing::info!(
-            "mounted {:?}: {} on {}, about {} keys, in {:.0?}",
+            "mounted {:?}: {ftl} on {device}{division}, about {} keys, in {:.0?}",
             self.image,
-            format.kind,
-            image.kind,
             stats.keys,
             handle.now() - Instant::default()
         );
@@ -253,8 +297,8 @@ impl Server {
             max_clients: self.max_clients,
             scrub_interval: self.scrub_interval,
             image: self.options.settings,
-            ftl: format.kind,
-            device: image.kind,
+            ftl,
+            device,
             backing,
         };
         semel_redis::serve(store, config, listener, metrics, stop, ready).await

@@ -25,6 +25,8 @@ pub struct Geometry {
     pub wears_out: bool,
     /// Whether the chunks are the zones of a real drive, which can go offline with data in them.
     pub zoned: bool,
+    /// If it is a [`Share`](crate::Share) of a larger device, how many shares that has. Otherwise 1.
+    pub shares: u32,
 }
 
 impl Geometry {
@@ -39,6 +41,7 @@ impl Geometry {
             write_pointers: false,
             wears_out: false,
             zoned: false,
+            shares: 1,
         }
     }
 

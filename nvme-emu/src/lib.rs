@@ -5,6 +5,7 @@
 //! | [`Device`] | What open-channel chunks and NVMe zones have in common |
 //! | [`Geometry`], [`PageAddr`], [`Buf`], [`Io`] | A device's shape, a place on it, bytes on their way, and an operation in flight |
 //! | [`Growth`], [`Latest`] | Making a device larger while it is in use |
+//! | [`Share`] | A part of a device's chunks, as a device of its own |
 //! | [`Emulator`], [`Profile`] | An open-channel SSD with real data, contention and seeded faults |
 //! | [`Usage`] | How busy its dies and channels were, and where its operations' time went |
 //! | [`image`] | Makes and opens the emulated, file and zoned devices that live at a path |
@@ -41,6 +42,8 @@ pub mod image;
 mod io;
 mod memory;
 mod profile;
+mod share;
+mod shared_device;
 pub mod text;
 
 pub use address::{ChunkId, PageAddr};
@@ -58,3 +61,4 @@ pub use profile::{
     Suspension, WriteBuffer, Zoned,
 };
 pub use semel_runtime as runtime;
+pub use share::Share;

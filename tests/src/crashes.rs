@@ -6,7 +6,7 @@ use std::time::Duration;
 use rand::{Rng, SeedableRng};
 use semel_redis::client::Client;
 
-use crate::harness::{FTLS, amount, server};
+use crate::harness::{FTLS, STORES, amount, server};
 use crate::script::{Script, connect};
 
 const WRITERS: usize = 4;
@@ -49,7 +49,7 @@ fn write_until_killed(
 #[test]
 fn kill_9_under_load_loses_nothing_and_tears_no_batch() {
     let mut rng = rand_pcg::Pcg64Mcg::seed_from_u64(1);
-    for (ftl, device) in FTLS.into_iter().flat_map(|ftl| [(ftl, "emu"), (ftl, "file")]) {
+    for (ftl, device) in STORES.into_iter().flat_map(|ftl| [(ftl, "emu"), (ftl, "file")]) {
         let (mut process, folder) = server(&format!("--size 64MiB --ftl {ftl} --device {device}"), "");
         let mut writers = vec![(Ledger::new(), 0); WRITERS];
         for _ in 0..amount("KILLS", 2) {

@@ -14,6 +14,8 @@ use semel_redis::client::Client;
 use tempfile::TempDir;
 
 pub(crate) const FTLS: [&str; 3] = ["mftl", "skimpy", "vftl"];
+/// What follows `--ftl`, for a test that partitions must pass too.
+pub(crate) const STORES: [&str; 4] = ["mftl", "skimpy", "vftl", "mftl --partitions 4"];
 
 pub(crate) fn binary() -> PathBuf {
     let built = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("semel");
@@ -155,10 +157,12 @@ impl Folder {
     }
 }
 
-/// A new image with a server on it.
+/// A new image with a server on it. Set `PARTITIONS` to divide every such image.
 pub(crate) fn server(format: &str, flags: &str) -> (Process, Folder) {
     let folder = Folder::new();
-    folder.run(&format!("semel format image {format}"));
+    let division = std::env::var("PARTITIONS").ok().filter(|_| !format.contains("--partitions"));
+    let division = division.map(|count| format!("--partitions {count}")).unwrap_or_default();
+    folder.run(&format!("semel format image {format} {division}"));
     (folder.serve(flags), folder)
 }
 

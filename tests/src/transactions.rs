@@ -10,12 +10,12 @@ use semel_ftl::Timestamp;
 use semel_redis::client::Client;
 use semel_txn::history::{self, Committed};
 
-use crate::harness::{FTLS, amount, eventually, server};
+use crate::harness::{STORES, amount, eventually, server};
 use crate::script::{Script, connect};
 
 /// Runs two transactions side by side. The first commits, and the second must lose.
 fn second_loses(first: &str, second: &str) {
-    for ftl in FTLS {
+    for ftl in STORES {
         let (process, _folder) = server(&format!("--size 64MiB --ftl {ftl}"), "");
         let mut a = process.client();
         let mut b = process.client();
@@ -35,7 +35,7 @@ fn write_skew_is_refused() {
 
 #[test]
 fn a_scan_cannot_outlive_a_key_that_it_saw() {
-    for ftl in FTLS {
+    for ftl in STORES {
         let (process, _folder) = server(&format!("--size 64MiB --ftl {ftl}"), "");
         let mut watcher = process.client();
         watcher.expect("SET lease x EX 3 -> OK");
@@ -82,7 +82,7 @@ fn a_forgotten_transaction_times_out_and_frees_the_watermark() {
 
 #[test]
 fn the_past_reads_right_after_gc_and_a_restart_or_is_too_old() {
-    for ftl in FTLS {
+    for ftl in STORES {
         let (mut process, folder) = server(&format!("--size 64MiB --ftl {ftl} --device file"), "--retain 1h");
         let mut client = process.client();
         let mut times = Vec::new();
@@ -123,7 +123,7 @@ fn the_past_reads_right_after_gc_and_a_restart_or_is_too_old() {
 
 #[test]
 fn scan_returns_every_key_that_stays_through_gc_and_growth() {
-    for ftl in FTLS {
+    for ftl in STORES {
         let (process, _folder) = server(&format!("--size 64MiB --ftl {ftl} --device file"), "--retain 0");
         let mut client = process.client();
         let mut seen = HashSet::new();
@@ -148,7 +148,7 @@ fn scan_returns_every_key_that_stays_through_gc_and_growth() {
 
 #[test]
 fn counters_and_multi_never_conflict() {
-    for ftl in FTLS {
+    for ftl in STORES {
         let (process, _folder) = server(&format!("--size 64MiB --ftl {ftl}"), "--cache 0");
         let count = |index: usize| {
             let mut client = process.client();
@@ -216,7 +216,7 @@ fn transact(
 #[test]
 fn contended_transactions_with_crashes_among_them_are_serializable() {
     let wanted = amount("TRANSACTIONS", 4000);
-    for ftl in FTLS {
+    for ftl in STORES {
         let (mut process, folder) =
             server(&format!("--size 256MiB --ftl {ftl} --device file"), "--retain 1h");
         let address = RwLock::new(process.address.clone());

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::bail;
-use semel_ftl::{Format, FtlKind, MAX_IMAGE_BYTES};
+use semel_ftl::{Format, FtlKind, MAX_IMAGE_BYTES, MAX_PARTITIONS};
 use semel_lab::SkimpySettings;
 use semel_nvme_emu::Profile;
 use semel_nvme_emu::image::DeviceKind;
@@ -19,7 +19,7 @@ use crate::output;
 /// Make an image
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  semel format ssd.img\n  semel format data.img --size 20GiB --device file --ftl skimpy"
+    after_help = "Examples:\n  semel format ssd.img\n  semel format data.img --size 20GiB --device file --ftl skimpy\n  semel format data.img --size 200GiB --device file --partitions 8"
 )]
 pub(crate) struct Args {
     /// A file to make, or a block device
@@ -42,6 +42,9 @@ pub(crate) struct Args {
     /// Stripe writes over as many dies as possible, though a small drive then holds much less
     #[arg(long)]
     wide_stripes: bool,
+    /// Divide it into this many logs, so that as many threads can serve it; for the key-value FTLs
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_PARTITIONS)))]
+    partitions: u32,
     /// Overwrite whatever is there
     #[arg(long)]
     force: bool,
@@ -80,6 +83,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     let size = args.size.or_else(|| block_device_bytes(path)).unwrap_or(DEFAULT_SIZE_BYTES);
     let mut format = Format::new(*ftl);
     format.skimpy = skimpy.options(size.min(MAX_IMAGE_BYTES) / THESIS_BYTES_PER_KEY);
+    format.partitions = args.partitions;
     format.spare_percent = args.spare;
     format.least_segments = args.wide_stripes.then_some(0);
 
@@ -89,5 +93,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
         semel_ftl::format_image(&handle, path, *device, args.size, &profile, &format, args.force);
     let image = runtime.block_on(formatting)?;
     let size = format_size(image.size.min(MAX_IMAGE_BYTES));
-    output::print(&format!("formatted {}: {size}, {ftl} on {}\n", path.display(), image.kind))
+    let division =
+        if args.partitions > 1 { format!(", {} partitions", args.partitions) } else { String::new() };
+    output::print(&format!("formatted {}: {size}, {ftl} on {}{division}\n", path.display(), image.kind))
 }

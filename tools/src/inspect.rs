@@ -1,19 +1,20 @@
 //! `semel info` and `semel check`. Neither changes the image.
 
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::Context;
 use bytes::Bytes;
 use semel_collections::check::Findings;
-use semel_ftl::{Format, Ftl, FtlKind, Options, Report, Stats, Timestamp};
-use semel_lab::Mounted;
+use semel_ftl::{Format, FtlKind, Options, Report, Stats, Timestamp};
+use semel_lab::{Mounted, Wear};
 use semel_nvme_emu::Geometry;
 use semel_nvme_emu::image::Image;
 use semel_nvme_emu::text::format_size;
-use semel_runtime::Runtime;
+use semel_runtime::{Handle, Runtime};
 use semel_store::keys::{IDENTITY_KEY, KeyClass, user_key};
-use semel_store::{Local, Transaction};
+use semel_store::{Local, Partitioned, Store, Transaction, logs};
 use serde_json::{Value, json};
 
 use crate::output;
@@ -49,7 +50,31 @@ const MAX_SKIMPY_KEYS_COUNTED: u64 = 1_000_000;
 struct Inspected {
     image: Image,
     format: Format,
-    mounted: Mounted,
+    /// One for each partition.
+    logs: Vec<Mounted>,
+    /// The same as one store, unless they hold blocks or belong to a cluster.
+    store: Option<Rc<dyn Store>>,
+}
+
+impl Inspected {
+    fn wear(&self) -> Option<Wear> {
+        Mounted::wear_of_all(&self.logs)
+    }
+}
+
+async fn as_store(handle: &Handle, logs: &[Mounted]) -> semel_store::Result<Option<Rc<dyn Store>>> {
+    let mut ftls = Vec::new();
+    for log in logs {
+        let Mounted::Keys(ftl) = log else { return Ok(None) };
+        if ftl.probe(IDENTITY_KEY, Timestamp::LATEST).await.is_ok_and(|found| found.value.is_some()) {
+            return Ok(None);
+        }
+        ftls.push(ftl.clone());
+    }
+    Ok(Some(match &ftls[..] {
+        [only] => Local::open(handle, only.clone(), Duration::MAX).await,
+        _ => Partitioned::over(handle, ftls, Duration::MAX, true, None).await?,
+    }))
 }
 
 fn open(runtime: &Runtime, path: &Path) -> anyhow::Result<Inspected> {
@@ -64,16 +89,23 @@ fn open(runtime: &Runtime, path: &Path) -> anyhow::Result<Inspected> {
         let mut options = Options::inspect();
         options.salvage = true;
         options.key_group = Some(semel_store::keys::key_group);
-        let mounted = Mounted::mount(&handle, image.device.clone(), format.kind, &options).await;
-        Ok(Inspected { image, format, mounted: mounted.with_context(name)? })
+        let mut logs = Vec::new();
+        for share in semel_ftl::shares(image.device.geometry(), format.partitions) {
+            let whole = image.device.clone();
+            let device = if format.partitions == 1 { whole } else { share.of(whole) };
+            logs.push(Mounted::mount(&handle, device, format.kind, &options).await.with_context(name)?);
+        }
+        let store = as_store(&handle, &logs).await.with_context(name)?;
+        Ok(Inspected { image, format, logs, store })
     })
 }
 
-/// The FTL's counters, with only the user's present keys counted where that is affordable.
-fn user_stats(runtime: &Runtime, Inspected { format, mounted, .. }: &Inspected) -> Stats {
-    let mut stats = mounted.stats();
-    let Mounted::Keys(ftl) = mounted else { return stats };
-    if format.kind == FtlKind::Skimpy && stats.keys >= MAX_SKIMPY_KEYS_COUNTED {
+/// A log's counters, with only the user's present keys counted where that is affordable.
+fn user_stats(runtime: &Runtime, format: &Format, log: &Mounted) -> Stats {
+    let mut stats = log.stats();
+    let Mounted::Keys(ftl) = log else { return stats };
+    if format.kind == FtlKind::Skimpy && stats.keys * u64::from(format.partitions) >= MAX_SKIMPY_KEYS_COUNTED
+    {
         return stats;
     }
     let at = ftl.horizon().max(Timestamp(runtime.handle().wall_ns()));
@@ -81,7 +113,9 @@ fn user_stats(runtime: &Runtime, Inspected { format, mounted, .. }: &Inspected) 
     stats
 }
 
-fn info_json(Inspected { image, format, mounted }: &Inspected, stats: &Stats) -> Value {
+fn info_json(inspected: &Inspected, stats: &Stats, each: &[Stats]) -> Value {
+    let Inspected { image, format, .. } = inspected;
+    let use_of = |stats: &Stats| json!({ "keys": stats.keys, "live_bytes": stats.live_bytes, "capacity_bytes": stats.capacity_bytes });
     let geometry = image.device.geometry();
     json!({
         "format_version": stats.format_version,
@@ -99,6 +133,8 @@ fn info_json(Inspected { image, format, mounted }: &Inspected, stats: &Stats) ->
             "segments": stats.segments,
             "segment_bytes": stats.segment_bytes,
         },
+        "partitions": format.partitions,
+        "partition_use": each.iter().map(use_of).collect::<Vec<_>>(),
         "keys": stats.keys,
         "live_bytes": stats.live_bytes,
         "history_bytes": stats.history_bytes,
@@ -109,14 +145,23 @@ fn info_json(Inspected { image, format, mounted }: &Inspected, stats: &Stats) ->
         "pages_written": stats.pages_written,
         "write_amplification": stats.write_amplification(),
         "erases": stats.erases,
-        "wear": mounted.wear(),
+        "wear": inspected.wear(),
         "bad_chunks": stats.bad_chunks,
         "watermark": stats.watermark.to_string(),
         "mount_pages_read": stats.pages_read,
     })
 }
 
-fn info_text(Inspected { image, format, mounted }: &Inspected, stats: &Stats) -> String {
+fn use_text(stats: &Stats) -> String {
+    let live = format_size(stats.live_bytes);
+    let capacity = format_size(stats.capacity_bytes);
+    let percent = 100.0 * stats.live_bytes as f64 / stats.capacity_bytes as f64;
+    let history = format_size(stats.history_bytes);
+    format!("{live} of {capacity} ({percent:.1}%), and {history} of history")
+}
+
+fn info_text(inspected: &Inspected, stats: &Stats, each: &[Stats]) -> String {
+    let Inspected { image, format, .. } = inspected;
     let mut text = String::new();
     let mut line = |name: &str, value: String| text += &format!("{name:<21}{}\n", output::one_line(&value));
     line("format version", stats.format_version.to_string());
@@ -136,16 +181,17 @@ fn info_text(Inspected { image, format, mounted }: &Inspected, stats: &Stats) ->
     line("dies in a stripe", stats.stripe_dies.to_string());
     line(if format.kind.stores_blocks() { "mapped blocks" } else { "keys" }, stats.keys.to_string());
 
-    let live = format_size(stats.live_bytes);
-    let capacity = format_size(stats.capacity_bytes);
-    let percent = 100.0 * stats.live_bytes as f64 / stats.capacity_bytes as f64;
-    let history = format_size(stats.history_bytes);
-    line("use", format!("{live} of {capacity} ({percent:.1}%), and {history} of history"));
+    line("use", use_text(stats));
+    if each.len() > 1 {
+        for (number, stats) in each.iter().enumerate() {
+            line(&format!("  partition {number}"), use_text(stats));
+        }
+    }
     line("index memory", format_size(stats.index_bytes));
 
     let written = format_size(stats.user_bytes);
     line("write amplification", format!("{:.2} over {written} written", stats.write_amplification()));
-    let wear = match mounted.wear() {
+    let wear = match inspected.wear() {
         Some(wear) => format!("{} to {} erases a chunk, mean {:.1}", wear.min, wear.max, wear.mean),
         None => "not counted by this device".into(),
     };
@@ -157,11 +203,13 @@ fn info_text(Inspected { image, format, mounted }: &Inspected, stats: &Stats) ->
 pub(crate) fn info(args: &InfoArgs) -> anyhow::Result<()> {
     let runtime = Runtime::real()?;
     let inspected = open(&runtime, &args.image)?;
-    let stats = user_stats(&runtime, &inspected);
+    let each: Vec<_> =
+        inspected.logs.iter().map(|log| user_stats(&runtime, &inspected.format, log)).collect();
+    let stats = logs::total(&each);
     if args.json {
-        output::print_json(&info_json(&inspected, &stats))
+        output::print_json(&info_json(&inspected, &stats, &each))
     } else {
-        output::print(&info_text(&inspected, &stats))
+        output::print(&info_text(&inspected, &stats, &each))
     }
 }
 
@@ -182,11 +230,10 @@ enum Collections {
 }
 
 impl Collections {
-    async fn check(runtime: &Runtime, ftl: &Ftl) -> Self {
-        if ftl.probe(IDENTITY_KEY, Timestamp::LATEST).await.is_ok_and(|found| found.value.is_some()) {
+    async fn check(store: Option<Rc<dyn Store>>) -> Self {
+        let Some(store) = store else {
             return Self::LeftOut { why: "a cluster node's image has only a part of their nodes".into() };
-        }
-        let store = Local::open(&runtime.handle(), ftl.clone(), Duration::MAX).await;
+        };
         let walk =
             async { semel_collections::check::check(&mut Transaction::snapshot(store, None).await?).await };
         // The FTL's own check reports whatever damage keeps the keys from being listed.
@@ -260,26 +307,28 @@ fn check_text(report: &Report, noun: &str) -> String {
 
 pub(crate) fn check(args: &CheckArgs) -> anyhow::Result<()> {
     let runtime = Runtime::real()?;
-    let Inspected { image, mounted, .. } = open(&runtime, &args.image)?;
-    let mut report = match &mounted {
-        Mounted::Keys(ftl) => runtime.block_on(ftl.check())?,
-        Mounted::Blocks(ftl) => runtime.block_on(ftl.check())?,
-    };
+    let Inspected { image, format, logs, store } = open(&runtime, &args.image)?;
+    let mut report = Report::default();
+    for log in &logs {
+        report.merge(match log {
+            Mounted::Keys(ftl) => runtime.block_on(ftl.check())?,
+            Mounted::Blocks(ftl) => runtime.block_on(ftl.check())?,
+        });
+    }
     report.superblock_damaged |= image.label_damaged;
-    let collections = match &mounted {
-        Mounted::Keys(ftl) => Some(runtime.block_on(Collections::check(&runtime, ftl))),
-        Mounted::Blocks(_) => None,
-    };
+    let has_keys = !format.kind.stores_blocks();
+    let collections = has_keys.then(|| runtime.block_on(Collections::check(store)));
     if args.json {
         output::print_json(&check_json(&report, collections.as_ref()))?;
     } else {
-        let noun = if matches!(mounted, Mounted::Keys(_)) { "key" } else { "block" };
+        let noun = if has_keys { "key" } else { "block" };
         output::print(&check_text(&report, noun))?;
         output::print(&collections.as_ref().map(Collections::text).unwrap_or_default())?;
     }
-    let rescue = match mounted {
-        Mounted::Keys(_) => "`semel dump --salvage` saves what is whole",
-        Mounted::Blocks(_) => "mount it, and `dd conv=noerror,sync bs=4k` copies the blocks that are whole",
+    let rescue = if has_keys {
+        "`semel dump --salvage` saves what is whole"
+    } else {
+        "mount it, and `dd conv=noerror,sync bs=4k` copies the blocks that are whole"
     };
     let is_clean = report.is_clean() && collections.is_none_or(|collections| collections.is_clean());
     anyhow::ensure!(is_clean, "{} is damaged; {rescue}", args.image.display());

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -52,6 +53,9 @@ struct Settings {
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     #[serde(deserialize_with = "size")]
     cache: Option<u64>,
+    /// How many threads serve the image, up to its partitions [default: one for each core]
+    #[arg(long, value_name = "N")]
+    threads: Option<NonZeroUsize>,
     /// Whether an emulated SSD takes as long as its profile says [default: real]
     #[arg(long)]
     #[serde(deserialize_with = "timing")]
@@ -238,6 +242,7 @@ impl Settings {
             listen: self.listen.or(file.listen),
             retain: self.retain.or(file.retain),
             cache: self.cache.or(file.cache),
+            threads: self.threads.or(file.threads),
             timing: self.timing.or(file.timing),
             pack_delay: self.pack_delay.or(file.pack_delay),
             checkpoint: self.checkpoint.or(file.checkpoint),
@@ -269,6 +274,9 @@ impl Settings {
         }
         if let Some(bytes) = self.cache {
             options = options.cache(bytes);
+        }
+        if let Some(threads) = self.threads {
+            options = options.threads(threads.get());
         }
         if let Some(delay) = self.pack_delay {
             options = options.pack_delay(delay);

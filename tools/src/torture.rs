@@ -3,9 +3,10 @@
 use anyhow::bail;
 use clap::ValueEnum;
 use semel_ftl::{FtlKind, GcPolicy, PlantedBug};
-use semel_lab::torture::{self, BufferKind, Coverage, Failure, Results, Settings};
+use semel_lab::torture::{self, BufferKind, Coverage, Failure, PlantedFault, Results, Settings};
 use serde_json::{Value, json};
 
+use crate::misuse::Misuse;
 use crate::output;
 
 /// Cut the power and inject flash faults, and check every FTL against a model
@@ -14,8 +15,8 @@ use crate::output;
     after_help = "Examples:\n  semel torture --seconds 60\n  semel torture --ftl skimpy --seed 1234 --seeds 1"
 )]
 pub(crate) struct Args {
-    /// The FTLs, which take turns
-    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "mftl,skimpy,vftl,sftl")]
+    /// The FTLs, which take turns [default: mftl,skimpy,vftl, and without partitions sftl]
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
     ftl: Vec<FtlKind>,
     /// How GC chooses its victims: greedy, cost-benefit or fifo
     #[arg(long, value_name = "POLICY", default_value_t)]
@@ -41,6 +42,9 @@ pub(crate) struct Args {
     /// Run transactions on collections, and the reaper, on the key-value FTLs
     #[arg(long)]
     collections: bool,
+    /// Divide each drive into this many partitions, and run transactions across them
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    partitions: u32,
     /// Plant a bug, to see it caught
     #[arg(long, value_name = "BUG")]
     plant: Option<Plant>,
@@ -55,6 +59,8 @@ enum Plant {
     EraseBeforeDurable,
     DropTombstoneEarly,
     SkipFlush,
+    KeepTornCommit,
+    IgnoreDependency,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -73,13 +79,26 @@ impl Buffer {
 }
 
 impl Plant {
-    fn bug(self) -> PlantedBug {
+    fn plant(self, settings: &mut Settings) {
         match self {
-            Self::AckBeforeFlush => PlantedBug::AckBeforeFlush,
-            Self::EraseBeforeDurable => PlantedBug::EraseBeforeMoveIsDurable,
-            Self::DropTombstoneEarly => PlantedBug::DropTombstoneEarly,
-            Self::SkipFlush => PlantedBug::SkipFlush,
+            Self::AckBeforeFlush => settings.planted = Some(PlantedBug::AckBeforeFlush),
+            Self::EraseBeforeDurable => settings.planted = Some(PlantedBug::EraseBeforeMoveIsDurable),
+            Self::DropTombstoneEarly => settings.planted = Some(PlantedBug::DropTombstoneEarly),
+            Self::SkipFlush => settings.planted = Some(PlantedBug::SkipFlush),
+            Self::KeepTornCommit => settings.planted_fault = Some(PlantedFault::KeepTornCommit),
+            Self::IgnoreDependency => settings.planted_fault = Some(PlantedFault::IgnoreDependency),
         }
+    }
+}
+
+impl Args {
+    fn ftls(&self) -> Vec<FtlKind> {
+        if !self.ftl.is_empty() {
+            return self.ftl.clone();
+        }
+        let mut all = Settings::default().ftls;
+        all.retain(|ftl| self.partitions == 1 || !ftl.stores_blocks());
+        all
     }
 }
 
@@ -93,6 +112,9 @@ fn replay_command(args: &Args, failure: &Failure) -> String {
     }
     if args.collections {
         command += " --collections";
+    }
+    if args.partitions > 1 {
+        command += &format!(" --partitions {}", args.partitions);
     }
     if let Some(bug) = args.plant.and_then(|plant| plant.to_possible_value()) {
         command += &format!(" --plant {}", bug.get_name());
@@ -112,7 +134,7 @@ fn to_json(args: &Args, results: &Results) -> Value {
         "violations": failures.len(),
         "seconds": results.seconds,
         "seed": args.seed,
-        "ftl": args.ftl,
+        "ftl": args.ftls(),
         "coverage": results.coverage,
         "failures": failures,
     })
@@ -139,19 +161,28 @@ fn to_text(args: &Args, results: &Results) -> String {
          {corrupt_reads} reads refused as corrupt, {full_writes} writes refused as full, \
          {worn_out} drives worn out\n"
     );
+    if args.partitions > 1 {
+        text += &format!("{} cuts tore a transaction between partitions\n", results.coverage.torn_commits);
+    }
     text
 }
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     let mut settings = Settings::default();
-    settings.ftls = args.ftl.clone();
+    settings.ftls = args.ftls();
     settings.seed = args.seed;
     settings.seconds = args.seconds;
     settings.seeds = args.seeds;
     settings.cuts = args.cuts;
     settings.threads = args.threads;
     settings.gc = args.gc;
-    settings.planted = args.plant.map(Plant::bug);
+    settings.partitions = args.partitions;
+    if let Some(plant) = args.plant {
+        plant.plant(&mut settings);
+    }
+    if settings.planted_fault.is_some() && args.partitions == 1 {
+        bail!(Misuse("that bug is in a store of several partitions; add --partitions".into()));
+    }
     settings.write_buffer = args.write_buffer.map(Buffer::kind);
     settings.collections = args.collections;
     let results = torture::run(&settings, &output::Bar::default())?;

@@ -77,3 +77,22 @@ fn a_planted_bug_is_caught_in_collections_and_its_seed_replays() {
         assert_eq!(again["failures"][0], *failure);
     }
 }
+
+#[test]
+fn a_cut_between_the_flushes_of_partitions_leaves_a_transaction_whole_or_absent() {
+    for flags in ["--seeds 9", "--seeds 3 --collections", "--seeds 3 --write-buffer volatile"] {
+        let (passed, report) = torture(&format!("--partitions 4 {flags}"));
+        assert!(passed && report["coverage"]["torn_commits"].as_u64() > Some(20), "{report}");
+    }
+}
+
+#[test]
+fn each_planted_bug_of_partitions_is_caught_and_its_seed_replays() {
+    for bug in ["keep-torn-commit", "ignore-dependency", "ack-before-flush"] {
+        let (passed, report) = torture(&format!("--partitions 4 --plant {bug} --seeds 30"));
+        assert!(!passed, "{bug} went unnoticed");
+        let failure = &report["failures"][0];
+        let (_, again) = torture(failure["replay"].as_str().unwrap().trim_start_matches("semel torture "));
+        assert_eq!(again["failures"][0], *failure);
+    }
+}

@@ -20,7 +20,7 @@ impl Log {
         let mut revision = 0;
         if geometry.zoned {
             // A read-only zone keeps its superblock, which must lose to the new one.
-            revision = Superblock::read(device.clone()).await.map_or(0, |old| old.body.borrow().revision);
+            revision = Superblock::find(device.clone()).await.map_or(0, |old| old.body.borrow().revision);
         }
         // Only a reset shows that a zone is read-only.
         let to_reset = if geometry.zoned { geometry.chunks } else { root_chunks(&geometry) };
@@ -36,7 +36,8 @@ impl Log {
             .filter(|&chunk| device.report(ChunkId(chunk)).state == ChunkState::Offline)
             .count();
         let layout = Layout::plan(&geometry, bad as u32, format)?;
-        let format = Format { id: Some(format.id.unwrap_or_else(rand::random)), ..format.clone() };
+        let id = format.id.unwrap_or_else(rand::random);
+        let format = Format { id: Some(id), partitions: geometry.shares, ..format.clone() };
         let body = Body {
             revision,
             format,

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use semel_nvme_emu::Geometry;
+use semel_nvme_emu::{Geometry, Share};
 use serde::{Deserialize, Serialize};
 
 use super::address::{ALIGN, Loc, MAX_IMAGE_BYTES, SegmentId};
@@ -17,8 +17,10 @@ use crate::error::Unusable;
 
 /// The version of everything that the log writes to a new image. An older log of blocks keeps its own.
 pub const FORMAT_VERSION: u32 = 2;
-/// The version of a log that has grown past [`MAX_SEGMENTS`], and the newest that this build reads.
+/// The version of a log that has grown past [`MAX_SEGMENTS`].
 pub(super) const GROWN_VERSION: u32 = 3;
+/// The version of a log that is one of several on its device, and the newest that this build reads.
+pub(super) const PARTITION_VERSION: u32 = 4;
 pub(crate) const MAX_SPARE_PERCENT: u8 = 50;
 /// The most segments of a new log.
 pub(super) const MAX_SEGMENTS: u32 = 2048;
@@ -55,6 +57,12 @@ pub(crate) struct Layout {
 /// The first chunks, which are set aside for the two copies of the superblock.
 pub(super) fn root_chunks(geometry: &Geometry) -> u32 {
     if geometry.wears_out && !geometry.zoned { 8 } else { 2 }
+}
+
+/// The shares that the logs of a device with so many `partitions` lie on. The first log's superblock is where that of an
+/// undivided device would be.
+pub fn shares(geometry: &Geometry, partitions: u32) -> Vec<Share> {
+    Share::all(partitions, root_chunks(geometry)).collect()
 }
 
 /// The last chunks, where the superblock of a zoned drive may lie as well.
@@ -113,7 +121,7 @@ impl Layout {
             segments: chunks / (width * rows),
             ..Self::default()
         };
-        layout.complete(FORMAT_VERSION, format);
+        layout.complete(if geometry.shares > 1 { PARTITION_VERSION } else { FORMAT_VERSION }, format);
         let least = if format.least_segments.is_some() { MIN_WIDE_SEGMENTS } else { MIN_SEGMENTS };
         if layout.segments < least || !layout.fits(geometry) {
             let needed = least * rows + root_chunks(geometry) + spares;
@@ -133,7 +141,7 @@ impl Layout {
         let chunks =
             geometry.chunks.saturating_sub(root_chunks(geometry) + bad + wanted_spares(geometry, bad));
         let segments = self.segments.max(chunks / (self.width * self.rows));
-        let version = if segments > MAX_SEGMENTS { GROWN_VERSION } else { self.version };
+        let version = if segments > MAX_SEGMENTS { self.version.max(GROWN_VERSION) } else { self.version };
         Self { segments, version, ..*self }
     }
 

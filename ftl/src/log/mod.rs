@@ -61,7 +61,7 @@ pub(crate) use contents::{Accounts, Fingerprint};
 pub use detached::{DetachedLookup, DetachedRecord};
 pub(crate) use direct::{DirectRead, FoundValue};
 pub(crate) use growth::Plan;
-pub use layout::FORMAT_VERSION;
+pub use layout::{FORMAT_VERSION, shares};
 pub(crate) use layout::{Layout, MAX_SPARE_PERCENT};
 pub(crate) use page::StreamId;
 pub(crate) use read::{Reader, Window};

@@ -11,12 +11,14 @@ use semel_nvme_emu::{Buf, ChunkId, ChunkState, Device, DeviceError, PageAddr};
 use serde::{Deserialize, Serialize};
 
 use super::address::SegmentId;
-use super::layout::{FORMAT_VERSION, GROWN_VERSION, Layout, last_root_chunks, root_chunks};
+use super::layout::{
+    FORMAT_VERSION, GROWN_VERSION, Layout, PARTITION_VERSION, last_root_chunks, root_chunks,
+};
 use super::page::Serial;
 use super::summary::State;
 use crate::Format;
 use crate::error::{ReadOnly, Result, Unusable};
-use crate::options::DEFAULT_SPARE_PERCENT;
+use crate::options::{DEFAULT_SPARE_PERCENT, MAX_PARTITIONS};
 
 const MAGIC: &[u8; 8] = b"SEMELFTL";
 const HEAD_BYTES: usize = 20;
@@ -84,14 +86,18 @@ fn parse(bytes: &[u8]) -> Result<Option<Body>> {
         return Ok(None);
     }
     let version = word(rest, 0);
-    if !(1..=GROWN_VERSION).contains(&version) {
-        return Err(Unusable::NewerFormat { found: version, known: GROWN_VERSION }.into());
+    if !(1..=PARTITION_VERSION).contains(&version) {
+        return Err(Unusable::NewerFormat { found: version, known: PARTITION_VERSION }.into());
     }
     let Ok((mut body, trailer)) = postcard::take_from_bytes::<Body>(&rest[8..]) else { return Ok(None) };
     let (spare_percent, has_short_entries) = match (version, trailer) {
         (1, _) => (DEFAULT_SPARE_PERCENT, None),
         (FORMAT_VERSION, &[spare_percent, ..]) => (spare_percent, None),
         (GROWN_VERSION, &[spare_percent, short, ..]) => (spare_percent, Some(short != 0)),
+        (PARTITION_VERSION, &[spare_percent, short, partitions, ..]) => {
+            body.format.partitions = partitions.into();
+            (spare_percent, Some(short != 0))
+        }
         _ => return Ok(None),
     };
     body.format.spare_percent = spare_percent;
@@ -107,8 +113,19 @@ impl Superblock {
         Self { device, body: body.into(), newest: Cell::new(ChunkId(u32::MAX)), damaged: false }
     }
 
-    /// Finds the newest whole copy.
+    /// Finds the newest whole copy of the log that takes up `device`.
     pub(crate) async fn read(device: Rc<dyn Device>) -> Result<Self> {
+        let shares = device.geometry().shares;
+        let found = Self::find(device).await?;
+        let partitions = found.body.borrow().format.partitions;
+        if partitions != shares {
+            return Err(Unusable::Partitioned { partitions }.into());
+        }
+        Ok(found)
+    }
+
+    /// The same, but on a divided device it finds that of a partition.
+    pub(crate) async fn find(device: Rc<dyn Device>) -> Result<Self> {
         let geometry = device.geometry().clone();
         let mut copies = Vec::new();
         let mut seen = false;
@@ -214,6 +231,9 @@ impl Superblock {
         if version >= GROWN_VERSION {
             body.push(has_short_entries.into());
         }
+        if version >= PARTITION_VERSION {
+            body.push(self.body.borrow().format.partitions as u8);
+        }
         let rest = [&version.to_le_bytes(), &(body.len() as u32).to_le_bytes(), &body[..]].concat();
         let mut bytes = [&MAGIC[..], &crc32fast::hash(&rest).to_le_bytes(), &rest].concat();
         bytes.resize(bytes.len().next_multiple_of(geometry.page_size), 0);
@@ -277,8 +297,9 @@ impl Body {
             return false;
         }
         let segment_bytes = self.layout.segment_bytes();
-        let format_is_sane =
-            self.format.id.is_some() && (1..=16).contains(&self.format.skimpy.keys_per_bucket);
+        let format_is_sane = self.format.id.is_some()
+            && (1..=16).contains(&self.format.skimpy.keys_per_bucket)
+            && (1..=MAX_PARTITIONS).contains(&self.format.partitions);
         let spares_exist = self.remap.iter().all(|entry| entry.spare < geometry.chunks);
         let ranges_fit = self
             .dead_ranges

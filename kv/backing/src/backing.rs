@@ -40,7 +40,8 @@ pub(crate) struct Awaited {
 /// Where the evictor is in its lap of the image.
 #[derive(Default)]
 pub(crate) struct Hand {
-    pub(crate) cursor: u64,
+    /// Where it stands in each of the image's logs.
+    pub(crate) cursors: HashMap<usize, u64>,
     /// When a whole lap last found nothing to evict, and how many records had been applied by then.
     pub(crate) barren: Option<(Instant, u64)>,
 }

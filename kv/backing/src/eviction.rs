@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
-use semel_ftl::Write;
+use semel_ftl::{ScanStep, Write};
 use semel_runtime::yield_now;
-use semel_store::{Error, Result};
+use semel_store::{Error, Result, logs};
 use semel_txn::Proposal;
 
 use crate::backing::Backing;
@@ -28,7 +28,7 @@ const ATTEMPTS: usize = 16;
 
 impl Backing {
     fn is_fuller_than(&self, percent: u64) -> bool {
-        let stats = self.inner.stats();
+        let (_, stats) = logs::fullest(&*self.inner);
         stats.live_bytes * 100 > stats.capacity_bytes * percent
     }
 
@@ -56,10 +56,16 @@ impl Backing {
         }
     }
 
-    /// Moves the hand on until it has dropped some rows. False if it finds none.
+    /// Lists about `effort` of the keys that are now in one of the image's logs.
+    pub(crate) async fn scan_log(&self, log: usize, cursor: u64, effort: usize) -> Result<ScanStep> {
+        let now = self.inner.now();
+        Ok(logs::with_ftl(&*self.inner, log, async move |ftl| ftl.scan(cursor, effort, now).await).await??)
+    }
+
+    /// Moves the hand on through the fullest log until it has dropped some rows. False if it finds none.
     async fn evict_some(&self) -> Result<bool> {
-        let Some(ftl) = self.inner.own_ftl() else { return Ok(false) };
         let mut hand = self.hand.lock().await;
+        let (log, _) = logs::fullest(&*self.inner);
         let applied = self.journal.progress().tail.count();
         if hand.barren.is_some_and(|(since, then)| then == applied && self.handle().now() - since < REST) {
             return Ok(false);
@@ -67,8 +73,9 @@ impl Backing {
         // The lap that is under way, one that clears every bit, and one that finds them clear.
         let mut laps_left = 3;
         while laps_left > 0 {
-            let step = ftl.scan(hand.cursor, STEP, self.inner.now()).await?;
-            hand.cursor = step.cursor;
+            let cursor = hand.cursors.entry(log).or_default();
+            let step = self.scan_log(log, *cursor, STEP).await?;
+            *cursor = step.cursor;
             laps_left -= u32::from(step.cursor == 0);
             let mut keys: Vec<_> =
                 step.keys.into_iter().filter(|listed| listed.present).map(|listed| listed.key).collect();

@@ -10,9 +10,9 @@ use std::rc::Rc;
 
 use futures_util::future::try_join_all;
 use rand::seq::SliceRandom;
-use semel_ftl::{Timestamp, Write};
+use semel_ftl::{Ftl, Timestamp, Write};
 use semel_runtime::{Signal, yield_now};
-use semel_store::{Error, Found, Receipt, Result, Scope, Store, Want};
+use semel_store::{Error, Found, Receipt, Result, Scope, Store, Want, logs};
 use semel_txn::{KeyHash, Proposal, Read};
 use serde::{Deserialize, Serialize};
 
@@ -415,7 +415,18 @@ impl Cursor {
 
 /// Whether this process's own image holds a record. A lane lies on one shard, and is trimmed from its start.
 pub(crate) async fn has_records(store: &dyn Store) -> Result<bool> {
-    let Some(ftl) = store.own_ftl() else { return Ok(false) };
+    if store.partitions().is_none() && store.own_ftl().is_none() {
+        return Ok(false);
+    }
+    for log in 0..logs::count(store) {
+        if logs::with_ftl(store, log, log_has_records).await?? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+async fn log_has_records(ftl: Ftl) -> Result<bool> {
     for lane in 0..LANES as u8 {
         let head =
             Head::of(&Found::new(ftl.lookup(&head_key(lane), Timestamp::LATEST).await?, Timestamp::ZERO))?;

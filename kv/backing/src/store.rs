@@ -7,8 +7,8 @@ use semel_ftl::{Damage, Ftl, GroupCensus, Stats, Ticket, Timestamp, Write};
 use semel_runtime::Handle;
 use semel_store::keys::{Keyspace, Placement};
 use semel_store::{
-    Admin, Committer, Counters, Databases, Durability, Era, Found, KeyCount, Listing, Pending, Reader,
-    Receipt, Result, Scope, Timekeeper, Turn, Want,
+    Admin, Committer, Counters, Databases, Durability, Era, Found, KeyCount, Listing, Partitions, Pending,
+    Reader, Receipt, Result, Scope, Timekeeper, Turn, Want,
 };
 use semel_txn::Proposal;
 
@@ -196,6 +196,10 @@ impl Admin for Backed {
 
     fn stats(&self) -> Stats {
         self.0.inner.stats()
+    }
+
+    fn partitions(&self) -> Option<&dyn Partitions> {
+        self.0.inner.partitions()
     }
 
     fn own_ftl(&self) -> Option<Ftl> {

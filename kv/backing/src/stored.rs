@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use semel_store::keys::{BACKING_PREFIX, LANE_PREFIX};
-use semel_store::{Error, Found, Receipt, Result, Scope, Store, Want};
+use semel_store::{Error, Found, Receipt, Result, Scope, Store, Want, logs};
 use semel_txn::{Proposal, Read};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -118,5 +118,6 @@ pub(crate) fn unchanged(key: &Bytes, found: &Found) -> Read {
 
 /// Commits work of this crate's own. A transaction that holds off other writers may be waiting for it, so it is not held off.
 pub(crate) async fn commit_own(store: &dyn Store, proposal: Proposal) -> Result<Receipt> {
+    logs::barrier(store).await?;
     store.commit(proposal, true).await
 }

@@ -1,7 +1,7 @@
 //! Comparing the cache with the database, which finds what other programs have written there.
 
 use semel_store::value::Fields;
-use semel_store::{Error, Found, Result};
+use semel_store::{Found, Result, logs};
 use serde::Serialize;
 
 use crate::backing::Backing;
@@ -97,13 +97,18 @@ impl Backing {
     /// shard's.
     pub async fn verify(&self) -> Result<Verified> {
         self.sync().await?;
-        let mapping = self.mapping().await?;
-        let ftl =
-            self.inner.own_ftl().ok_or_else(|| Error::Unavailable("this node holds no shard".into()))?;
         let mut verified = Verified::default();
+        for log in 0..logs::count(&*self.inner) {
+            self.verify_log(log, &mut verified).await?;
+        }
+        Ok(verified)
+    }
+
+    async fn verify_log(&self, log: usize, verified: &mut Verified) -> Result<()> {
+        let mapping = self.mapping().await?;
         let mut cursor = 0;
         loop {
-            let step = ftl.scan(cursor, STEP, self.inner.now()).await?;
+            let step = self.scan_log(log, cursor, STEP).await?;
             let ids = step
                 .keys
                 .iter()
@@ -112,12 +117,12 @@ impl Backing {
             let mut rows: Vec<_> = ids.filter_map(|id| mapping.row_of_id(&id)).collect();
             rows.sort_unstable_by(|first, second| first.entry_key.cmp(&second.entry_key));
             for rows in rows.chunk_by(|first, second| first.id.table == second.id.table) {
-                self.verify_rows(rows, &mut verified).await?;
+                self.verify_rows(rows, verified).await?;
             }
             semel_runtime::yield_now().await;
             cursor = step.cursor;
             if cursor == 0 {
-                return Ok(verified);
+                return Ok(());
             }
         }
     }

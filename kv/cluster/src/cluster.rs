@@ -434,3 +434,9 @@ pub async fn join(
     }
     Ok((client.into_store(), image))
 }
+
+/// Gives a node a zone, unless it has one.
+pub fn with_default_zone(mut cluster: Cluster, zone: &str) -> Cluster {
+    cluster.zone.get_or_insert_with(|| zone.to_owned());
+    cluster
+}

@@ -57,7 +57,7 @@ pub mod timing;
 mod transfer;
 pub mod validators;
 
-pub use cluster::{Cluster, Connected, connect, join, listen_for_peers, with_conditions};
+pub use cluster::{Cluster, Connected, connect, join, listen_for_peers, with_conditions, with_default_zone};
 pub use conditions::Conditions;
 pub use map::{Reads, Replication};
 pub use planted_bug::PlantedBug;

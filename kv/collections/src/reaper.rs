@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use semel_ftl::{Timestamp, Write};
-use semel_store::{Error, Found, Result, Scope, Store, Transaction, Want, run};
+use semel_store::{Error, Found, Result, Scope, Store, Transaction, Want, logs, run};
 
 use crate::collection::trees_of;
 use crate::registry::{self, BUCKETS, Bucket, Registration};
@@ -57,8 +57,10 @@ async fn confirm_garbage(store: &Rc<dyn Store>, suspects: &[CollectionId]) -> Re
         }
         Ok(garbage)
     };
-    // What it saw need not be durable yet: the deletes follow it in the log.
-    run(store, &Scope { keys: None, writes: false }, look).await.0
+    let garbage = run(store, &Scope { keys: None, writes: false }, look).await.0?;
+    // No crash may keep the deletes of the nodes, and lose the write that made them garbage.
+    logs::barrier(&**store).await?;
+    Ok(garbage)
 }
 
 async fn delete_present(txn: &mut Transaction, keys: &[Bytes]) -> Result<()> {
@@ -101,6 +103,7 @@ async fn unregister_all(store: &Rc<dyn Store>, garbage: &[Registration]) -> Resu
         }
         Ok(())
     };
+    logs::barrier(&**store).await?;
     match run(store, &no_keys(), unregister).await.0 {
         // A full shard takes only deletes. Those of the collections after these may make room.
         Err(Error::Full) => Ok(()),
@@ -173,7 +176,7 @@ impl Reaper {
     }
 
     fn is_nearly_full(&self) -> bool {
-        let stats = self.store.stats();
+        let (_, stats) = logs::fullest(&*self.store);
         stats.live_bytes > stats.capacity_bytes / 10 * 9
     }
 
@@ -223,7 +226,7 @@ pub async fn keep_reaping(store: Rc<dyn Store>) {
         let pause = if store.is_sole_writer() { PAUSE } else { CLUSTER_PAUSE };
         store.handle().sleep(if has_found_garbage { pause / 10 } else { pause }).await;
         has_found_garbage = false;
-        let commits = store.counters().commits.get();
+        let commits = logs::write_mark(&*store);
         let is_unchanged = store.is_sole_writer() && commits == commits_seen && store.now() < next_expiry;
         if is_unchanged {
             continue;

@@ -35,4 +35,4 @@ pub use complaint::complain;
 pub use listener::Listener;
 pub use secret::is_same_secret;
 pub use stop::Stop;
-pub use stream::Stream;
+pub use stream::{Detached, Stream};

@@ -32,6 +32,21 @@ pub struct Stream {
     is_unheard: Cell<bool>,
 }
 
+/// A connection on its way from one thread to another.
+pub struct Detached {
+    socket: TcpStream,
+    encryption: Option<Box<RefCell<Encryption>>>,
+    is_unheard: bool,
+}
+
+impl Detached {
+    /// Goes on with it on the thread of `handle`.
+    pub fn attach(self, handle: &Handle) -> io::Result<Stream> {
+        let socket = Readiness::new(handle, self.socket)?;
+        Ok(Stream { socket, encryption: self.encryption, is_unheard: self.is_unheard.into() })
+    }
+}
+
 struct Encryption {
     session: Box<dyn Session>,
     /// What arrived together with the end of the handshake.
@@ -47,6 +62,12 @@ impl Stream {
         socket.set_nodelay(true)?;
         nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::KeepAlive, &true)?;
         Ok(Self { socket: Readiness::new(handle, socket)?, encryption: None, is_unheard: Cell::new(false) })
+    }
+
+    /// Takes it off this thread. Nothing is lost of what is on its way in either direction.
+    pub fn detach(self) -> Detached {
+        let socket = self.socket.into_inner();
+        Detached { socket, encryption: self.encryption, is_unheard: self.is_unheard.get() }
     }
 
     /// Makes a read fail if the client opens with a TLS handshake, to which it would await an answer for ever.

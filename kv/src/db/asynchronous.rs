@@ -9,7 +9,7 @@ use semel_collections::{get_string, is_in_nodes, read_latest_string, whole_value
 use semel_ftl::{Stats, Timestamp};
 use semel_store::keys::Keyspace;
 use semel_store::value::{Entry, Value};
-use semel_store::{Database, Scope, Store, Transaction, Want, limits};
+use semel_store::{Database, Scope, Store, Transaction, Want, limits, logs};
 
 use super::batch::{Batch, Timed, owned};
 use super::direct::Caller;
@@ -67,9 +67,10 @@ impl AsyncDb {
 
     pub(super) async fn get_from(&self, caller: Caller, key: Bytes) -> Result<Option<Bytes>> {
         limits::check_key(key.len())?;
-        if let Some(found) = self.worker.direct.as_ref().and_then(|direct| direct.get(&key, caller)) {
+        if let Some(found) = self.worker.get_directly(&key, caller) {
             return found.into_string();
         }
+        let route = key.clone();
         let read = async move |store: Rc<dyn Store>| {
             let found = semel_store::read_latest(&*store, Database::default(), &key).await?;
             if is_in_nodes(&found) {
@@ -80,7 +81,7 @@ impl AsyncDb {
             store.durable(found.ticket).await?;
             found.into_string()
         };
-        self.worker.call(read).await
+        self.worker.call_from(Caller::Async, Some(route), read).await
     }
 
     /// See [`crate::Db::put`].
@@ -104,6 +105,7 @@ impl AsyncDb {
 
     pub(super) async fn write_from(&self, caller: Caller, batch: Batch) -> Result<Timestamp> {
         let writes = batch.into_writes()?;
+        let route = writes.first().map(|timed| timed.write.key.clone());
         let write = async move |store: Rc<dyn Store>| {
             if let [Timed { write: only, ttl: None }] = &writes[..]
                 && only.expires.is_none()
@@ -120,7 +122,7 @@ impl AsyncDb {
                 Box::pin(semel_store::run(&store, &scope, async |txn| Timed::write_all(&writes, txn))).await;
             outcome.and(store.durable(receipt.ticket).await).map(|()| receipt.time)
         };
-        self.worker.call_from(caller, write).await
+        self.worker.call_from(caller, route, write).await
     }
 
     /// See [`crate::Db::history`].
@@ -192,14 +194,21 @@ impl AsyncDb {
 
     /// See [`crate::Db::stats`].
     pub async fn stats(&self) -> Result<Stats> {
-        self.worker.call(async |store| Ok(store.stats())).await
+        self.worker
+            .call(async |store| {
+                logs::refresh_stats(&*store).await;
+                Ok(store.stats())
+            })
+            .await
     }
 
     /// See [`crate::Db::grow`].
     pub async fn grow(&self, size: u64) -> Result<()> {
-        let growing = self.worker.call(async move |store| match store.own_ftl() {
-            Some(ftl) => Ok(ftl.grow(size).await?),
-            None => Err(Error::invalid("a cluster grows node by node, with `semel grow --server`")),
+        let growing = self.worker.call(async move |store| {
+            if !store.is_sole_writer() {
+                return Err(Error::invalid("a cluster grows node by node, with `semel grow --server`"));
+            }
+            logs::grow(&*store, size).await
         });
         growing.await
     }

@@ -6,11 +6,11 @@
 
 use bytes::Bytes;
 use semel_collections::is_in_nodes;
-use semel_ftl::{DetachedLookup, DetachedRecord, Timestamp};
+use semel_ftl::{DetachedLookup, DetachedRecord, Ftl, Timestamp};
 use semel_runtime::Loan;
-use semel_store::{Database, Found, Store};
+use semel_store::{Database, Found, Job, Store};
 
-use super::jobs::{Job, Jobs};
+use super::jobs::Jobs;
 use super::wait;
 
 /// Whether the calling thread may wait for the device.
@@ -20,12 +20,20 @@ pub(super) enum Caller {
     Blocking,
 }
 
-/// A local store on loan. Its runtime has no sockets.
+/// A store on loan, as one of its threads has it. Its runtime has no sockets.
 pub(super) struct Direct(pub(super) Loan<Jobs>);
 
 enum Located {
     Cached(Found),
-    OnDevice { lookup: DetachedLookup, stored_key: Bytes, now: Timestamp },
+    OnDevice { lookup: DetachedLookup, stored_key: Bytes, now: Timestamp, settled: Timestamp },
+}
+
+/// The FTL that has a key, and the time up to which its durable versions may be shown.
+fn ftl_of(store: &dyn Store, key: &[u8]) -> Option<(Ftl, Timestamp)> {
+    match store.partitions() {
+        Some(partitions) => partitions.ftl_here(key),
+        None => Some((store.own_ftl()?, Timestamp::LATEST)),
+    }
 }
 
 /// A key's present value, or where that is, if it is durable.
@@ -41,8 +49,9 @@ fn locate(store: &dyn Store, key: &Bytes, caller: Caller) -> Option<Located> {
     if caller == Caller::Async {
         return None;
     }
-    let lookup = store.own_ftl()?.detach_lookup(&stored_key)?;
-    Some(Located::OnDevice { lookup, stored_key, now: store.now() })
+    let (ftl, settled) = ftl_of(store, &stored_key)?;
+    let lookup = ftl.detach_lookup(&stored_key)?;
+    Some(Located::OnDevice { lookup, stored_key, now: store.now(), settled })
 }
 
 impl Direct {
@@ -52,13 +61,14 @@ impl Direct {
         let mut job = Some(job);
         let start = |jobs: &Jobs| {
             let handle = jobs.store.handle();
-            if let Some(job) = job.take_if(|_| handle.welcomes_guests()) {
+            if let Some(job) = job.take_if(|_| handle.welcomes_guests() && jobs.store.partitions().is_none())
+            {
                 handle.run_as_guest(jobs.task(job, true));
             }
         };
         if !wait::any_waiting() {
-            // SAFETY: a guest gives no driver its turn, and the tasks of a local store have no sockets and keep nothing in
-            // thread-locals but spare buffers. Only the main future, which a guest never runs, ends the loan.
+            // SAFETY: a guest gives no driver its turn, and the tasks of a store with one log have no sockets and keep
+            // nothing in thread-locals but spare buffers. Only the main future, which a guest never runs, ends its loan.
             unsafe { self.0.take(start) };
         }
         job
@@ -71,20 +81,21 @@ impl Direct {
         let located = unsafe { self.0.with(|jobs| locate(&*jobs.store, key, caller)) }??;
         let found = match located {
             Located::Cached(found) => found,
-            Located::OnDevice { lookup, stored_key, now } => {
+            Located::OnDevice { lookup, stored_key, now, settled } => {
                 let record = lookup.run(&stored_key)?;
-                self.cache(&record);
+                self.cache(&stored_key, &record);
                 let found = Found::new(record.into_lookup(), Timestamp::ZERO);
                 // To show that a key has expired may take a write.
-                found.expires.is_none_or(|expires| expires > now).then_some(found)?
+                let is_current = found.expires.is_none_or(|expires| expires > now);
+                (is_current && found.written <= settled).then_some(found)?
             }
         };
         (!is_in_nodes(&found)).then_some(found)
     }
 
     /// If the store is busy by now, the record stays out of its cache.
-    fn cache(&self, record: &DetachedRecord) {
+    fn cache(&self, key: &[u8], record: &DetachedRecord) {
         // SAFETY: this uses only the read cache.
-        unsafe { self.0.with(|jobs| jobs.store.own_ftl().map(|ftl| ftl.cache_detached(record))) };
+        unsafe { self.0.with(|jobs| ftl_of(&*jobs.store, key).map(|(ftl, _)| ftl.cache_detached(record))) };
     }
 }

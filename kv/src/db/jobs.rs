@@ -2,11 +2,8 @@
 
 use std::rc::Rc;
 
-use futures_util::future::LocalBoxFuture;
 use semel_runtime::Signal;
-use semel_store::Store;
-
-pub(super) type Job = Box<dyn FnOnce(Rc<dyn Store>) -> LocalBoxFuture<'static, ()> + Send>;
+use semel_store::{Job, Store};
 
 pub(super) struct Jobs {
     pub(super) store: Rc<dyn Store>,

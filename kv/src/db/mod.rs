@@ -1,10 +1,11 @@
-//! The store as a library. [`AsyncDb`] does the work on a thread of its own, and [`Db`] waits for it.
+//! The store as a library. [`AsyncDb`] does the work on threads of its own, and [`Db`] waits for it.
 
 mod asynchronous;
 mod batch;
 mod blocking;
 mod direct;
 mod jobs;
+mod lane;
 mod tree;
 mod tree_batch;
 mod tree_queues;

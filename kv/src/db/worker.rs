@@ -1,19 +1,20 @@
-//! The thread that owns the store, and the way to it from any other.
+//! The threads that own the store, and the way to them from any other.
 
 use std::path::PathBuf;
 use std::rc::Rc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
 
 use bytes::Bytes;
-use futures_util::future::LocalBoxFuture;
+use futures_util::future::{LocalBoxFuture, join_all};
 use semel_collections::reaper::keep_reaping;
-use semel_runtime::{Lender, Runtime};
-use semel_store::{Store, Transaction};
+use semel_runtime::{Handle, Runtime};
+use semel_store::{Found, Job, Routing, Store, Transaction};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
-use super::direct::{Caller, Direct};
-use super::jobs::{Job, Jobs};
+use super::direct::Caller;
+use super::lane::Lane;
 use super::tree_batch::TreeBatch;
 use super::tree_queues::{TreeQueues, Writer};
 use crate::cluster::Cluster;
@@ -23,44 +24,47 @@ use crate::{Error, Options, Result};
 const IN_FLIGHT: usize = 4096;
 
 type Step = Box<dyn for<'a> FnOnce(&'a mut Transaction) -> LocalBoxFuture<'a, ()> + Send>;
-/// Gives the store's loan once the store is open.
-type Opening = oneshot::Receiver<Option<Direct>>;
+/// Gives the lanes once the store is open.
+type Opening = oneshot::Receiver<(Vec<Lane>, Routing)>;
 
 pub(super) enum Source {
     Image(PathBuf, Options),
     Cluster(Cluster),
 }
 
-enum Message {
-    Run { job: Job, delays_close: bool },
-    Close,
-}
-
 pub(super) struct Worker {
-    messages: mpsc::UnboundedSender<Message>,
+    /// One for each of the store's threads.
+    lanes: Vec<Lane>,
+    routing: Routing,
+    /// Work on no key in particular goes to each thread in turn.
+    turn: AtomicUsize,
     room: Semaphore,
     trees: TreeQueues,
-    /// The store, unless it is a cluster's, for the times when its thread has nothing to do.
-    pub(super) direct: Option<Direct>,
+    /// The store's first thread, which ends the others.
     thread: Mutex<Option<JoinHandle<Result<()>>>>,
 }
 
-async fn work(
-    jobs: Rc<Jobs>,
-    reaps: bool,
-    lender: Option<Lender<Jobs>>,
-    mut messages: mpsc::UnboundedReceiver<Message>,
-) -> Result<()> {
-    let handle = jobs.store.handle();
-    let reaper = reaps.then(|| handle.spawn(keep_reaping(jobs.store.clone())));
-    while let Some(Message::Run { job, delays_close }) = messages.recv().await {
-        handle.spawn(jobs.task(job, delays_close)).detach();
-    }
-    drop(messages);
-    drop(lender);
+async fn work(handle: &Handle, source: Source, opened: oneshot::Sender<(Vec<Lane>, Routing)>) -> Result<()> {
+    // A cluster's nodes do its reaping.
+    let reaps = matches!(&source, Source::Image(_, options) if !options.settings.mount.read_only);
+    let store = match source {
+        Source::Image(path, options) => {
+            let image = options.settings.open_image(handle, &path).await?;
+            options.settings.standalone(handle, &path, &image).await?
+        }
+        Source::Cluster(cluster) => semel_cluster::connect(handle, &cluster).await?.store,
+    };
+    let (mut lanes, endings) = Lane::open_others(&*store).await?;
+    let (lane, server) = Lane::open(store.clone());
+    lanes.insert(0, lane);
+    let routing = Routing::new(semel_store::logs::count(&*store), lanes.len());
+    // If the caller has stopped waiting, this closes the lanes.
+    drop(opened.send((lanes, routing)));
+    let reaper = reaps.then(|| handle.spawn(keep_reaping(store.clone())));
+    server.run().await;
     drop(reaper);
-    jobs.finished().await;
-    jobs.store.close().await
+    join_all(endings).await;
+    store.close().await
 }
 
 impl Worker {
@@ -68,8 +72,9 @@ impl Worker {
     pub(super) async fn start(source: Source) -> Result<Arc<Self>> {
         let (mut worker, opened) = Self::spawn(source)?;
         match opened.await {
-            Ok(direct) => {
-                worker.direct = direct;
+            Ok((lanes, routing)) => {
+                worker.lanes = lanes;
+                worker.routing = routing;
                 Ok(Arc::new(worker))
             }
             Err(_) => Err(worker.close().err().unwrap_or(Error::Closed)),
@@ -79,56 +84,62 @@ impl Worker {
     /// Kept out of the `async fn`, which would have the whole store compiled again in each crate that awaits it.
     #[inline(never)]
     fn spawn(source: Source) -> Result<(Self, Opening)> {
-        let (messages, inbox) = mpsc::unbounded_channel();
         let (opened, outcome) = oneshot::channel();
         let thread = std::thread::Builder::new().name("semel".into()).spawn(move || {
             let runtime = Runtime::real()?;
-            let handle = runtime.handle();
-            runtime.block_on(async {
-                // A cluster's nodes do its reaping.
-                let reaps = matches!(&source, Source::Image(_, options) if !options.settings.mount.read_only);
-                let store = match source {
-                    Source::Image(path, options) => {
-                        let image = options.settings.open_image(&handle, &path).await?;
-                        options.settings.standalone(&handle, &path, &image).await?
-                    }
-                    Source::Cluster(cluster) => semel_cluster::connect(&handle, &cluster).await?.store,
-                };
-                let jobs = Rc::new(Jobs::new(store));
-                let (lender, loan) = jobs.store.is_sole_writer().then(|| handle.lend(jobs.clone())).unzip();
-                // A caller that has stopped waiting has also closed the inbox.
-                let _ = opened.send(loan.map(Direct));
-                work(jobs, reaps, lender, inbox).await
-            })
+            runtime.block_on(work(&runtime.handle(), source, opened))
         })?;
-        let room = Semaphore::new(IN_FLIGHT);
-        let thread = Mutex::new(Some(thread));
-        Ok((Self { messages, room, trees: TreeQueues::default(), direct: None, thread }, outcome))
+        let worker = Self {
+            lanes: Vec::new(),
+            routing: Routing::new(1, 1),
+            turn: AtomicUsize::new(0),
+            room: Semaphore::new(IN_FLIGHT),
+            trees: TreeQueues::default(),
+            thread: Mutex::new(Some(thread)),
+        };
+        Ok((worker, outcome))
     }
 
-    /// Runs `job` on the store's thread.
+    /// The way to the thread that has a key, or else to any. Another thread would only be slower.
+    fn lane(&self, key: Option<&[u8]>) -> &Lane {
+        match (&self.lanes[..], key) {
+            ([only], _) => only,
+            (lanes, Some(key)) => &lanes[self.routing.thread_of(key)],
+            (lanes, None) => &lanes[self.turn.fetch_add(1, Ordering::Relaxed) % lanes.len()],
+        }
+    }
+
+    /// A key's value, if the calling thread can get that itself. `None` says nothing of the key.
+    pub(super) fn get_directly(&self, key: &Bytes, caller: Caller) -> Option<Found> {
+        self.lane(Some(key)).direct.as_ref()?.get(key, caller)
+    }
+
+    /// Runs `job` on one of the store's threads.
     pub(super) async fn call<T: Send + 'static>(
         &self,
         job: impl AsyncFnOnce(Rc<dyn Store>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.call_from(Caller::Async, job).await
+        self.call_from(Caller::Async, None, job).await
     }
 
-    /// The same, but a caller that blocks may run it itself.
+    /// The same on the thread that has `key`. A caller that blocks may run it itself.
     pub(super) async fn call_from<T: Send + 'static>(
         &self,
         caller: Caller,
+        key: Option<Bytes>,
         job: impl AsyncFnOnce(Rc<dyn Store>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let _room = self.room.acquire().await.map_err(|_| Error::Closed)?;
         let (reply, outcome) = oneshot::channel();
         let job: Job = Box::new(move |store| Box::pin(async move { drop(reply.send(job(store).await)) }));
-        let declined = match &self.direct {
-            Some(direct) if caller == Caller::Blocking => direct.run(job),
+        let lane = self.lane(key.as_deref());
+        drop(key);
+        let declined = match &lane.direct {
+            Some(direct) if caller == Caller::Blocking && self.lanes.len() == 1 => direct.run(job),
             _ => Some(job),
         };
         if let Some(job) = declined {
-            self.messages.send(Message::Run { job, delays_close: true }).map_err(|_| Error::Closed)?;
+            lane.send(job, true)?;
         }
         outcome.await.map_err(|_| Error::Closed)?
     }
@@ -141,13 +152,14 @@ impl Worker {
             Err(_) => self.room.acquire().await.map_err(|_| Error::Closed)?,
         };
         // A queue that never empties must not keep the store from closing.
-        if self.messages.is_closed() {
+        let lane = self.lane(Some(name));
+        if lane.is_closed() {
             return Err(Error::Closed);
         }
         let (reply, outcome) = oneshot::channel();
         if let Some(server) = self.trees.join(name, Writer { batch, reply }) {
             let job: Job = Box::new(|store| Box::pin(server.run(store)));
-            self.messages.send(Message::Run { job, delays_close: true }).map_err(|_| Error::Closed)?;
+            lane.send(job, true)?;
         }
         outcome.await.map_err(|_| Error::Closed)?
     }
@@ -184,16 +196,15 @@ impl Worker {
                 step(&mut txn).await;
             }
         };
-        self.messages
-            .send(Message::Run { job: Box::new(|store| Box::pin(serve(store))), delays_close: false })
-            .map_err(|_| Error::Closed)?;
+        self.lane(None).send(Box::new(|store| Box::pin(serve(store))), false)?;
         Ok((Remote { steps, _worker: self.clone() }, outcome.await.map_err(|_| Error::Closed)??))
     }
 
     /// Finishes the calls in progress, closes the store and ends the thread.
     pub(super) fn close(&self) -> Result<()> {
-        // The thread may have ended already, and then its result says why.
-        let _ = self.messages.send(Message::Close);
+        for lane in &self.lanes {
+            lane.close();
+        }
         let mut thread = self.thread.lock().unwrap_or_else(PoisonError::into_inner);
         thread.take().map_or(Ok(()), |thread| thread.join().unwrap_or(Err(Error::Closed)))
     }

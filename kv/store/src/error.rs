@@ -19,7 +19,9 @@ pub enum Error {
     TooOld,
     #[error("the transaction was idle for too long, or a script in it was stopped, and has been rolled back")]
     TimedOut,
-    #[error("the device is full; delete keys, or make it larger with `semel grow`")]
+    #[error(
+        "the device is full, or the partition of it that has the key; delete keys, or make it larger with `semel grow`"
+    )]
     Full,
     #[error("stored bytes failed their checksum; run `semel check`")]
     Corrupt,

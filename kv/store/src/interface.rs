@@ -1,14 +1,15 @@
 //! What transactions need of a store, one role to a trait. Keys here are [stored keys](crate::keys).
 //!
-//! There are two stores: `Local`, and the cluster's `Client`. A write takes a time from the [`Timekeeper`], reads
-//! through the [`Reader`], goes to the [`Committer`], and is acknowledged once [`Durability`] says so.
+//! There are three stores: `Local`, `Partitioned` and the cluster's `Client`. A write takes a time from the [`Timekeeper`],
+//! reads through the [`Reader`], goes to the [`Committer`], and is acknowledged once [`Durability`] says so.
 
 use std::any::Any;
 use std::cell::Cell;
 use std::future::ready;
+use std::rc::Rc;
 
 use bytes::Bytes;
-use futures_util::future::LocalBoxFuture;
+use futures_util::future::{LocalBoxFuture, join_all};
 use semel_ftl::{Damage, Ftl, GroupCensus, Stats, Ticket, Timestamp, Write};
 use semel_runtime::Handle;
 use semel_txn::Proposal;
@@ -63,6 +64,21 @@ pub struct Counters {
     pub timeouts: Cell<u64>,
     /// The bytes that running commands have read.
     pub(crate) bytes_read: Cell<usize>,
+}
+
+impl Counters {
+    /// Moves the counts of what has ended from `other` to this one.
+    pub fn take_from(&self, other: &Self) {
+        let pairs = [
+            (&self.commits, &other.commits),
+            (&self.read_only_commits, &other.read_only_commits),
+            (&self.conflicts, &other.conflicts),
+            (&self.timeouts, &other.timeouts),
+        ];
+        for (own, theirs) in pairs {
+            own.set(own.get() + theirs.take());
+        }
+    }
 }
 
 /// Adds one.
@@ -122,7 +138,12 @@ pub trait Reader {
     /// A linearizable read.
     fn read_latest<'a>(&'a self, key: &'a Bytes) -> Pending<'a, Found>;
 
-    /// The same, if its answer is at hand.
+    /// Such reads of several keys, side by side.
+    fn read_latest_each<'a>(&'a self, keys: &'a [Bytes]) -> LocalBoxFuture<'a, Vec<Result<Found>>> {
+        Box::pin(join_all(keys.iter().map(|key| self.read_latest(key))))
+    }
+
+    /// A linearizable read, if its answer is at hand.
     fn read_latest_now(&self, _key: &[u8]) -> Option<Found> {
         None
     }
@@ -204,6 +225,16 @@ pub trait Committer {
     fn write_now(&self, _write: &Write) -> Option<Receipt> {
         None
     }
+
+    /// Commits several such writes, each by itself and in their order, if that is cheaper than one by one. `databases` has
+    /// spelled their keys. With `None`, nothing has changed.
+    fn write_each<'a>(
+        &'a self,
+        _writes: Vec<Write>,
+        _databases: &Databases,
+    ) -> Option<LocalBoxFuture<'a, Vec<Result<Receipt>>>> {
+        None
+    }
 }
 
 /// Says when what was written or read can no longer be undone by a crash.
@@ -226,10 +257,15 @@ pub trait Admin {
     /// The flash figures of this process.
     fn stats(&self) -> Stats;
 
-    /// The FTL of this process, if it has one just now. In a cluster that holds one shard.
+    /// The image's partitions, if it has several.
+    fn partitions(&self) -> Option<&dyn Partitions> {
+        None
+    }
+
+    /// The FTL of this process, if it has just one now. In a cluster that holds one shard.
     fn own_ftl(&self) -> Option<Ftl>;
 
-    /// The keys in that FTL, by keyspace.
+    /// The keys on this process's image, by keyspace.
     fn own_census(&self, at: Timestamp) -> Pending<'_, GroupCensus>;
 
     /// Sends bytes to the other nodes of a cluster. Each gets them at most once, and in the order of sending.
@@ -266,6 +302,36 @@ pub trait Admin {
 
     /// Makes everything durable, and takes no more writes.
     fn close(&self) -> Pending<'_, ()>;
+}
+
+/// Work for the thread that has a partition's FTL.
+pub type FtlJob = Box<dyn FnOnce(Ftl) -> LocalBoxFuture<'static, ()> + Send>;
+
+/// Work for one of a store's threads, which gets the store as that thread sees it.
+pub type Job = Box<dyn FnOnce(Rc<dyn Store>) -> LocalBoxFuture<'static, ()> + Send>;
+
+/// What only a store of several partitions has. [`crate::logs`] has the calls that work with or without them.
+pub trait Partitions {
+    /// How many there are.
+    fn count(&self) -> usize;
+
+    /// How many threads run them. The first has opened the store.
+    fn threads(&self) -> usize;
+
+    /// Starts `job` on one of the other threads. It ends when the store closes, if not before.
+    fn run_on_thread(&self, thread: usize, job: Job);
+
+    /// Starts `job` once a partition has taken every write so far.
+    fn run_on_partition(&self, partition: usize, job: FtlJob);
+
+    /// The figures of each. Those of other threads may be some milliseconds old.
+    fn stats_of_each(&self) -> Vec<Stats>;
+
+    /// A number that changes with every write, whichever thread makes it.
+    fn write_mark(&self) -> u64;
+
+    /// The FTL of a key's partition if this thread has it, and a time up to which its versions may be shown.
+    fn ftl_here(&self, key: &[u8]) -> Option<(Ftl, Timestamp)>;
 }
 
 /// Where transactions read and commit: anything that has all five roles.

@@ -23,6 +23,9 @@ pub async fn read_latest(store: &dyn Store, database: Database, key: &Bytes) -> 
 /// Linearizable reads of the first of some keys and of those after it, side by side, as far as their order can be kept. If
 /// one shows a write whose time is not after the start of this call, those that follow it show all that was written up to then.
 pub async fn read_latest_all(store: &dyn Store, database: Database, keys: &[&Bytes]) -> Vec<Result<Found>> {
+    if store.partitions().is_some() {
+        return read_across_partitions(store, database, keys).await;
+    }
     let read_all =
         async |keys: &[&Bytes]| join_all(keys.iter().map(|key| read_latest(store, database, key))).await;
     if store.is_sole_writer() {
@@ -36,6 +39,25 @@ pub async fn read_latest_all(store: &dyn Store, database: Database, keys: &[&Byt
     let mut found = read_all(&keys[..count]).await;
     found.truncate(copied + count_in_order(&found[copied..]));
     found
+}
+
+/// The keys of one partition travel together. It may read only the first key.
+async fn read_across_partitions(
+    store: &dyn Store,
+    database: Database,
+    keys: &[&Bytes],
+) -> Vec<Result<Found>> {
+    let before = store.databases(Timestamp::LATEST);
+    let stored: Vec<_> =
+        keys.iter().map_while(|key| before.keyspace(database).stored_key(key).ok()).collect();
+    let mut all = store.read_latest_each(&stored).await;
+    if all.is_empty() || store.databases(Timestamp::LATEST).ticket != before.ticket {
+        return join_all(keys.first().map(|key| read_latest(store, database, key))).await;
+    }
+    for found in all.iter_mut().flatten() {
+        found.ticket = found.ticket.max(before.ticket);
+    }
+    all
 }
 
 /// How many of some reads each speak for the times of all the writes that those before them show. One that a backup has

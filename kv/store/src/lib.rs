@@ -5,7 +5,10 @@
 //! | Module | Job |
 //! |---|---|
 //! | `interface` | The five roles of a [`Store`] |
-//! | `local` | The store of one image: its clock, its validator and its FTL |
+//! | `local` | The store of an image with one log: its validator and its FTL |
+//! | `partitioned` | The store of an image with several, on as many threads |
+//! | `timeline`, `ticks`, `blind_writes`, `sync` | What those two have in common |
+//! | [`logs`] | Work on each log of an image |
 //! | `transaction`, `retry`, `hold` | Snapshots with buffered writes, running one until it commits, and keeping its time readable |
 //! | `latest` | Reads of one key without a transaction |
 //! | [`keys`], `databases`, [`value`] | The classes of key, the numbered databases, and the bytes of a value |
@@ -34,6 +37,7 @@
 //! # Ok::<_, semel_store::Error>(())
 //! ```
 
+mod blind_writes;
 mod databases;
 mod era;
 mod error;
@@ -45,8 +49,13 @@ pub mod keys;
 mod latest;
 pub mod limits;
 mod local;
+pub mod logs;
+mod partitioned;
 mod retry;
+mod sync;
+mod ticks;
 pub mod time;
+mod timeline;
 mod transaction;
 pub mod value;
 
@@ -57,10 +66,13 @@ pub use found::{Found, Item, KeyCount, Listing, Want};
 pub use hold::Hold;
 pub use image::ImageSettings;
 pub use interface::{
-    Admin, Committer, Counters, Durability, Pending, Reader, Receipt, Scope, Store, Timekeeper, Turn, bump,
+    Admin, Committer, Counters, Durability, FtlJob, Job, Partitions, Pending, Reader, Receipt, Scope, Store,
+    Timekeeper, Turn, bump,
 };
 pub use latest::{history, read_latest, read_latest_all};
-pub use local::{ALONE, Local, refresh};
+pub use local::{Local, refresh};
+pub use partitioned::{Partitioned, PlantedFault, Routing};
 pub use retry::{back_off, run};
+pub use timeline::ALONE;
 pub use transaction::{Change, Journal, Lookups, Transaction};
 pub use value::Value;

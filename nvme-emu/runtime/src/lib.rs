@@ -10,6 +10,7 @@
 //! |---|---|
 //! | `runtime`, `handle` | [`Runtime`] owns the tasks; a [`Handle`] gives the time and starts them |
 //! | `task`, `scheduler` | A running [`Task`]; the task list and the run queue |
+//! | `inbox`, `sync` | Wakes from other threads |
 //! | `instant`, `sleep`, `timers` | Points in time, waiting for one, and the heap of deadlines |
 //! | `signal` | [`Signal`], a condition variable for tasks |
 //! | `event_loop` | Between rounds of tasks: timers, each [`Driver`], and whether to spin or sleep |
@@ -28,6 +29,7 @@
 
 mod event_loop;
 mod handle;
+mod inbox;
 mod instant;
 mod loan;
 mod reactor;
@@ -37,6 +39,7 @@ mod scheduler;
 mod signal;
 mod sleep;
 mod spinner;
+mod sync;
 mod task;
 mod timers;
 

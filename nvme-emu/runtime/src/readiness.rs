@@ -10,7 +10,8 @@ use crate::reactor::Socket;
 
 /// A non-blocking descriptor that tasks can wait on: one reader and one writer at a time.
 pub struct Readiness<F: AsFd> {
-    inner: F,
+    /// Only [`Readiness::into_inner`] takes it.
+    inner: Option<F>,
     handle: Handle,
     token: usize,
     socket: Rc<Socket>,
@@ -22,12 +23,25 @@ impl<F: AsFd> Readiness<F> {
         let reactor = handle.reactor()?;
         let socket = Rc::<Socket>::default();
         let token = reactor.register(inner.as_fd(), socket.clone())?;
-        Ok(Self { inner, handle: handle.clone(), token, socket })
+        Ok(Self { inner: Some(inner), handle: handle.clone(), token, socket })
     }
 
     /// The descriptor.
     pub fn get(&self) -> &F {
-        &self.inner
+        self.inner.as_ref().expect("it is there until the end")
+    }
+
+    /// Stops watching it, so that another thread can.
+    pub fn into_inner(mut self) -> F {
+        self.release().expect("it is there until the end")
+    }
+
+    fn release(&mut self) -> Option<F> {
+        let inner = self.inner.take()?;
+        if let Ok(reactor) = self.handle.reactor() {
+            reactor.deregister(inner.as_fd(), self.token);
+        }
+        Some(inner)
     }
 
     /// Runs `attempt` whenever the descriptor may be readable, until it no longer says `WouldBlock`.
@@ -36,7 +50,7 @@ impl<F: AsFd> Readiness<F> {
         cx: &Context<'_>,
         mut attempt: impl FnMut(&F) -> io::Result<T>,
     ) -> Poll<io::Result<T>> {
-        self.socket.read.poll(cx, || attempt(&self.inner))
+        self.socket.read.poll(cx, || attempt(self.get()))
     }
 
     /// Runs `attempt` whenever the descriptor may be writable, until it no longer says `WouldBlock`.
@@ -45,7 +59,7 @@ impl<F: AsFd> Readiness<F> {
         cx: &Context<'_>,
         mut attempt: impl FnMut(&F) -> io::Result<T>,
     ) -> Poll<io::Result<T>> {
-        self.socket.write.poll(cx, || attempt(&self.inner))
+        self.socket.write.poll(cx, || attempt(self.get()))
     }
 
     /// Says that a short read has just emptied a stream, which saves the read that would fail.
@@ -56,8 +70,6 @@ impl<F: AsFd> Readiness<F> {
 
 impl<F: AsFd> Drop for Readiness<F> {
     fn drop(&mut self) {
-        if let Ok(reactor) = self.handle.reactor() {
-            reactor.deregister(self.inner.as_fd(), self.token);
-        }
+        self.release();
     }
 }

@@ -4,39 +4,37 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::pin::Pin;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Wake, Waker};
 
 use nix::sys::eventfd::EventFd;
 use slab::Slab;
 
+use crate::inbox::Inbox;
+
 /// The id of the future that `block_on` runs.
 const MAIN: usize = usize::MAX;
 
 thread_local! {
-    /// The address of the running runtime's inbox, and its run queue.
+    /// The address of the running runtime's door, and its run queue.
     static RUNNING: Cell<usize> = const { Cell::new(0) };
     static READY: RefCell<VecDeque<usize>> = const { RefCell::new(VecDeque::new()) };
 }
 
-/// Wakes that come from other threads, or from outside `block_on`.
-struct Inbox {
-    woken: Mutex<Vec<usize>>,
-    any: AtomicBool,
-    asleep: AtomicBool,
-    doorbell: Option<Arc<EventFd>>,
+/// How other threads reach a runtime.
+struct Door {
+    inbox: Inbox,
+    bell: Option<Arc<EventFd>>,
 }
 
-impl Inbox {
+impl Door {
     fn post(&self, id: usize) {
-        self.woken.lock().unwrap_or_else(PoisonError::into_inner).push(id);
-        self.any.store(true, Ordering::SeqCst);
-        if self.asleep.swap(false, Ordering::SeqCst)
-            && let Some(doorbell) = &self.doorbell
+        if self.inbox.post(id)
+            && let Some(bell) = &self.bell
         {
             // Only an overflowing counter fails, and that is still a ringing bell.
-            let _ = doorbell.write(1);
+            let _ = bell.write(1);
         }
     }
 }
@@ -45,7 +43,7 @@ struct TaskWaker {
     id: usize,
     /// Whether the id is in the run queue. Only the thread that runs the tasks touches it.
     queued: AtomicBool,
-    inbox: Arc<Inbox>,
+    door: Arc<Door>,
 }
 
 impl Wake for TaskWaker {
@@ -54,8 +52,8 @@ impl Wake for TaskWaker {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        if RUNNING.get() != Arc::as_ptr(&self.inbox) as usize {
-            self.inbox.post(self.id);
+        if RUNNING.get() != Arc::as_ptr(&self.door) as usize {
+            self.door.post(self.id);
         } else if !self.queued.load(Ordering::Relaxed) {
             self.queued.store(true, Ordering::Relaxed);
             READY.with_borrow_mut(|ready| ready.push_back(self.id));
@@ -94,37 +92,36 @@ struct Slot {
 pub(crate) struct Tasks {
     slots: RefCell<Slab<Slot>>,
     serial: Cell<u64>,
-    inbox: Arc<Inbox>,
+    door: Arc<Door>,
     main: Arc<TaskWaker>,
 }
 
 /// Puts back the run queue of an enclosing runtime.
 pub(crate) struct Entered<'a> {
     tasks: &'a Tasks,
-    outer_inbox: usize,
+    outer_door: usize,
     outer_ready: VecDeque<usize>,
 }
 
 impl Drop for Entered<'_> {
     fn drop(&mut self) {
-        RUNNING.set(self.outer_inbox);
+        RUNNING.set(self.outer_door);
         if std::thread::panicking() {
             // If this thread is a guest, the runtime's own must learn of it.
             self.tasks.post_main();
         }
         let still_ready = READY.replace(std::mem::take(&mut self.outer_ready));
         for id in still_ready {
-            self.tasks.inbox.post(id);
+            self.tasks.door.post(id);
         }
     }
 }
 
 impl Tasks {
     pub(crate) fn new(doorbell: Option<Arc<EventFd>>) -> Self {
-        let inbox =
-            Arc::new(Inbox { woken: Mutex::default(), any: false.into(), asleep: false.into(), doorbell });
-        let main = Arc::new(TaskWaker { id: MAIN, queued: false.into(), inbox: inbox.clone() });
-        Self { slots: RefCell::default(), serial: Cell::new(0), inbox, main }
+        let door = Arc::new(Door { inbox: Inbox::default(), bell: doorbell });
+        let main = Arc::new(TaskWaker { id: MAIN, queued: false.into(), door: door.clone() });
+        Self { slots: RefCell::default(), serial: Cell::new(0), door, main }
     }
 
     /// Makes this the thread's running runtime, and gives the waker of its main future.
@@ -141,13 +138,13 @@ impl Tasks {
 
     /// The same for a thread that does not run the main future.
     pub(crate) fn enter_as_guest(&self) -> Entered<'_> {
-        let outer_inbox = RUNNING.replace(Arc::as_ptr(&self.inbox) as usize);
-        Entered { tasks: self, outer_inbox, outer_ready: READY.take() }
+        let outer_door = RUNNING.replace(Arc::as_ptr(&self.door) as usize);
+        Entered { tasks: self, outer_door, outer_ready: READY.take() }
     }
 
     /// Wakes the runtime's own thread.
     pub(crate) fn post_main(&self) {
-        self.inbox.post(MAIN);
+        self.door.post(MAIN);
     }
 
     pub(crate) fn any_ready(&self) -> bool {
@@ -160,28 +157,21 @@ impl Tasks {
 
     /// Whether another thread has woken a task.
     pub(crate) fn any_posted(&self) -> bool {
-        self.inbox.any.load(Ordering::SeqCst)
+        self.door.inbox.has_any()
     }
 
     /// Asks other threads to ring the doorbell. False if there is work after all.
     pub(crate) fn fall_asleep(&self) -> bool {
-        if self.any_ready() {
-            return false;
-        }
-        self.inbox.asleep.store(true, Ordering::SeqCst);
-        !self.inbox.any.load(Ordering::SeqCst)
+        !self.any_ready() && self.door.inbox.fall_asleep()
     }
 
     pub(crate) fn wake_up(&self) {
-        self.inbox.asleep.store(false, Ordering::Relaxed);
+        self.door.inbox.wake_up();
     }
 
     /// Polls the tasks that are ready now. Those that they wake wait for the next round.
     pub(crate) fn run_round(&self, poll_main: impl FnMut()) {
-        if self.inbox.any.load(Ordering::Relaxed) && self.inbox.any.swap(false, Ordering::SeqCst) {
-            let mut woken = self.inbox.woken.lock().unwrap_or_else(PoisonError::into_inner);
-            READY.with_borrow_mut(|ready| ready.extend(woken.drain(..)));
-        }
+        self.door.inbox.drain(|woken| READY.with_borrow_mut(|ready| ready.extend(woken)));
         self.run_ready(poll_main);
     }
 
@@ -231,7 +221,7 @@ impl Tasks {
         let serial = self.serial.replace(self.serial.get() + 1);
         let mut slots = self.slots.borrow_mut();
         let slot = slots.vacant_key();
-        let task_waker = Arc::new(TaskWaker { id: slot, queued: false.into(), inbox: self.inbox.clone() });
+        let task_waker = Arc::new(TaskWaker { id: slot, queued: false.into(), door: self.door.clone() });
         task_waker.wake_by_ref();
         let job = Job { future, waker: Waker::from(task_waker.clone()) };
         slots.insert(Slot { job: Some(job), task_waker, process, serial });

@@ -18,7 +18,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use super::places::{Places, ROW_BYTES};
 use crate::host;
-use crate::{ChunkId, Geometry, PageAddr};
+use crate::{ChunkId, Geometry, PageAddr, Share};
 
 /// A chunk that failed a program: it can be read, and goes offline at its next reset.
 pub(super) const FAILING: u32 = 1;
@@ -31,7 +31,7 @@ pub(super) struct Row {
     pub(super) written: U32,
     pub(super) wear: U32,
     pub(super) health: U32,
-    /// In the first row alone: not zero while the page cache may differ from the disk for good.
+    /// In the first row of the drive, or of each share, alone: not zero while the page cache may differ from the disk for good.
     dirty: U32,
 }
 
@@ -60,6 +60,8 @@ pub(crate) struct Cells {
     synced_stores: u64,
     /// Syncs that have failed, or are not known to have ended.
     unconfirmed_syncs: u32,
+    /// The chunk whose row says whether the file is dirty.
+    first: ChunkId,
     places: Places,
     page_size: usize,
     chunk_bytes: usize,
@@ -74,16 +76,20 @@ impl Cells {
     }
 
     /// Opens `file`, which is locked and has the right length. Unless `writable`, changes stay in memory.
+    ///
+    /// Several may be open on one file if each keeps to a `share`, after one without has given the tables their blocks.
     pub(crate) fn in_file(
         file: Rc<File>,
         geometry: &Geometry,
         places: Places,
+        share: Option<Share>,
         writable: bool,
     ) -> io::Result<Self> {
+        let first = share.map_or(ChunkId(0), |share| share.on_device(ChunkId(0)));
         // After a clean stop the cache stays, since a miss would hold up the timing model.
-        let mut first = Row::new_zeroed();
-        file.read_exact_at(first.as_mut_bytes(), places.row(ChunkId(0)))?;
-        if first.dirty != 0 {
+        let mut first_row = Row::new_zeroed();
+        file.read_exact_at(first_row.as_mut_bytes(), places.row(first))?;
+        if first_row.dirty != 0 {
             host::empty_cache(&file);
         }
         let backing = if writable {
@@ -92,14 +98,19 @@ impl Cells {
             Backing::ReadOnlyFile { file: file.clone(), changed: HashSet::new() }
         };
         let mut cells = Self::new(backing, geometry, places)?;
+        cells.first = first;
         // Without this, each miss would read ahead into other chunks.
         let _ = posix_fadvise(&*file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
         for table in places.tables(geometry.chunks) {
             let rows = &mut cells.rows[table.chunks.start as usize..table.chunks.end as usize];
             file.read_exact_at(rows.as_mut_bytes(), table.bytes.start)?;
-            cells.allocate(table.bytes.start as usize..table.bytes.end as usize)?;
         }
-        cells.allocate(0..places.row(ChunkId(0)) as usize)?;
+        if share.is_none() {
+            for table in places.tables(geometry.chunks) {
+                cells.allocate(table.bytes.start as usize..table.bytes.end as usize)?;
+            }
+            cells.allocate(0..places.row(ChunkId(0)) as usize)?;
+        }
         Ok(cells)
     }
 
@@ -116,6 +127,7 @@ impl Cells {
             stores: 0,
             synced_stores: 0,
             unconfirmed_syncs: 0,
+            first: ChunkId(0),
             places,
             page_size: geometry.page_size,
             chunk_bytes: geometry.chunk_bytes() as usize,
@@ -216,7 +228,7 @@ impl Cells {
     pub(super) fn store(&mut self, at: PageAddr, data: &[u8]) -> io::Result<()> {
         self.reserve(at.chunk)?;
         if self.stores == 0 {
-            self.update_row(ChunkId(0), |row| row.dirty = 1.into())?;
+            self.update_row(self.first, |row| row.dirty = 1.into())?;
         }
         self.stores += 1;
         self.write(at, data)
@@ -245,7 +257,7 @@ impl Drop for Cells {
     fn drop(&mut self) {
         if self.stores > 0 && self.unconfirmed_syncs == 0 && self.synced_stores == self.stores {
             // If this fails, the next open only empties the cache without need.
-            let _ = self.update_row(ChunkId(0), |row| row.dirty = 0.into());
+            let _ = self.update_row(self.first, |row| row.dirty = 0.into());
         }
     }
 }

@@ -9,7 +9,7 @@ use nix::sys::stat::{major, minor};
 
 use super::PAGE_SIZE;
 use super::ioctl::{self, SECTOR, Zone};
-use crate::{ChunkInfo, ChunkState, Geometry};
+use crate::{ChunkId, ChunkInfo, ChunkState, Geometry, Share};
 
 const CONVENTIONAL: u8 = 1;
 const READ_ONLY: u8 = 0xd;
@@ -72,6 +72,13 @@ impl Zones {
             ..Geometry::flat(PAGE_SIZE, (capacity / PAGE_SECTORS) as u32, zones.len() as u32)
         };
         Ok(Self { zones, unused, geometry })
+    }
+
+    /// Only the zones of `share`, with its part of the limit on active ones.
+    pub(crate) fn of_share(self, share: Share) -> Self {
+        let geometry = share.geometry(&self.geometry);
+        let own = (0..geometry.chunks).map(|chunk| self.zones[share.on_device(ChunkId(chunk)).0 as usize]);
+        Self { zones: own.collect(), unused: Vec::new(), geometry }
     }
 
     pub(crate) fn hold_data(&self) -> bool {

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
 
+use super::enlargement::Size;
 use super::label::Label;
 use super::target::Target;
 use super::{Cause, DeviceKind, Image, ImageError};
@@ -121,7 +122,7 @@ impl Blank {
         let file = &target.file;
         if target.zoned {
             empty_zoned(&target)?;
-            return Image::zoned(handle, target);
+            return Image::zoned(handle, target, None, true);
         }
         if target.block {
             self.clear_block_device(&target)?;
@@ -133,7 +134,7 @@ impl Blank {
         if !target.block {
             sync_name(&self.path, file)?;
         }
-        let image = Image::labelled(handle, target, self.label.clone(), true)?;
+        let image = Image::labelled(handle, target, Size::new(self.label.clone()), None, true)?;
         if let Some(emulator) = &image.emulator {
             emulator.mark_factory_bad()?;
         }

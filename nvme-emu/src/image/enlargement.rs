@@ -2,11 +2,11 @@
 //!
 //! Invariant: until the label changes, only bytes past the image's end are touched.
 
-use std::cell::{Cell, RefCell};
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::unix::fs::FileTypeExt;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use nix::sys::statvfs::fstatvfs;
 
@@ -47,11 +47,28 @@ impl Extensible for FileDevice {
     }
 }
 
-/// What an open image knows of its size.
-pub(super) struct Size {
-    pub(super) label: RefCell<Label>,
+/// What an open image knows of its size. The threads that have its shares know it together.
+#[derive(Clone)]
+pub(super) struct Size(Arc<Mutex<SizeState>>);
+
+struct SizeState {
+    label: Label,
     /// Whether an [`Enlargement`] is under way, or one has ended with its outcome unknown.
-    pub(super) is_changing: Cell<bool>,
+    is_changing: bool,
+}
+
+impl Size {
+    pub(super) fn new(label: Label) -> Self {
+        Self(Arc::new(Mutex::new(SizeState { label, is_changing: false })))
+    }
+
+    fn lock(&self) -> MutexGuard<'_, SizeState> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn label(&self) -> Label {
+        self.lock().label.clone()
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -95,7 +112,8 @@ fn free_bytes(file: &File) -> Option<u64> {
 impl<'a> Enlargement<'a> {
     pub(super) fn plan(device: &'a dyn Extensible, current: &'a Size, size: u64) -> Result<Self, GrowError> {
         let host = device.host().ok_or(GrowError::Unsupported)?;
-        let old = current.label.borrow().clone();
+        let mut state = current.lock();
+        let old = state.label.clone();
         if size < old.size {
             return Err(GrowError::Smaller { size, current: old.size });
         }
@@ -104,7 +122,7 @@ impl<'a> Enlargement<'a> {
         if let Some(available) = device_bytes.filter(|&available| available < size) {
             return Err(GrowError::DeviceTooSmall { size, available });
         }
-        if current.is_changing.replace(true) {
+        if std::mem::replace(&mut state.is_changing, true) {
             return Err(GrowError::Busy);
         }
         Ok(Self { device, host, size: current, old, new, geometry, device_bytes, stage: Stage::Planned })
@@ -203,6 +221,8 @@ impl Growth for Enlargement<'_> {
     fn commit(&mut self) -> GrowthStep<'_, DeviceError> {
         Box::pin(async move {
             if self.changes_nothing() {
+                // Another thread may have enlarged the image.
+                self.device.extend(self.geometry.clone());
                 return Ok(());
             }
             if self.stage != Stage::Prepared {
@@ -210,7 +230,7 @@ impl Growth for Enlargement<'_> {
             }
             self.stage = Stage::Writing;
             self.relabel().await?;
-            self.size.label.replace(self.new.clone());
+            self.size.lock().label = self.new.clone();
             self.device.extend(self.geometry.clone());
             self.stage = Stage::Committed;
             Ok(())
@@ -223,6 +243,6 @@ impl Drop for Enlargement<'_> {
         if self.stage == Stage::Prepared {
             self.undo();
         }
-        self.size.is_changing.set(self.stage == Stage::Writing);
+        self.size.lock().is_changing = self.stage == Stage::Writing;
     }
 }

@@ -1,10 +1,8 @@
 //! A device together with the label that describes it, which is what lets it grow.
 
-use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use super::enlargement::{Enlargement, Extensible, Size};
-use super::label::Label;
 use crate::{
     Buf, ChunkId, ChunkInfo, DetachedRead, Device, DeviceError, Geometry, GrowError, Growth, Io, PageAddr,
 };
@@ -15,8 +13,8 @@ pub(super) struct Labelled<D> {
 }
 
 impl<D> Labelled<D> {
-    pub(super) fn new(device: Rc<D>, label: Label) -> Self {
-        Self { device, size: Size { label: RefCell::new(label), is_changing: Cell::new(false) } }
+    pub(super) fn new(device: Rc<D>, size: Size) -> Self {
+        Self { device, size }
     }
 }
 

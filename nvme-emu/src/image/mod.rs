@@ -4,6 +4,7 @@
 //! the kernel frees when its holder dies.
 
 mod blank;
+mod divided;
 mod enlargement;
 mod error;
 mod kind;
@@ -15,6 +16,7 @@ mod scratch;
 mod target;
 
 pub use blank::Blank;
+pub use divided::Divided;
 pub use error::{Cause, ImageError};
 pub use kind::DeviceKind;
 pub use open::Image;

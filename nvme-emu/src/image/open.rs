@@ -1,18 +1,19 @@
 //! Opening an image as the device that its label describes.
 
+use std::fs::File;
 use std::path::Path;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use semel_runtime::Handle;
 
-use super::enlargement::Extensible;
+use super::enlargement::{Extensible, Size};
 use super::label::Label;
 use super::labelled::Labelled;
 use super::target::Target;
 use super::{Cause, DeviceKind, ImageError};
 use crate::emu::{Cells, Places};
 use crate::host::{FileDevice, HostFile, ZonedDevice, Zones};
-use crate::{Device, Emulator, Profile};
+use crate::{Device, Emulator, Profile, Share};
 
 /// An open image. The lock lasts as long as `device` does.
 #[derive(Clone)]
@@ -30,15 +31,14 @@ pub struct Image {
     pub profile: Option<Profile>,
     /// Whether one copy of the label is damaged. Opening for writing repairs it.
     pub label_damaged: bool,
+    /// What holds the lock.
+    pub(super) file: Weak<File>,
+    pub(super) writable: bool,
 }
 
 /// Only a device that can be written can grow, and so needs its label.
-fn with_label<D: Device + Extensible + 'static>(
-    device: Rc<D>,
-    label: Label,
-    writable: bool,
-) -> Rc<dyn Device> {
-    if writable { Rc::new(Labelled::new(device, label)) } else { device }
+fn with_label<D: Device + Extensible + 'static>(device: Rc<D>, size: Size, writable: bool) -> Rc<dyn Device> {
+    if writable { Rc::new(Labelled::new(device, size)) } else { device }
 }
 
 impl Image {
@@ -55,7 +55,7 @@ impl Image {
     fn open_as(handle: &Handle, path: &Path, writable: bool) -> Result<Self, Cause> {
         let target = Target::lock(path, writable)?;
         if target.zoned {
-            return Self::zoned(handle, target);
+            return Self::zoned(handle, target, None, writable);
         }
         let (label, both_whole) = Label::read(&target.file, target.length)?;
         if writable && !both_whole {
@@ -63,33 +63,47 @@ impl Image {
         }
         Ok(Self {
             label_damaged: !writable && !both_whole,
-            ..Self::labelled(handle, target, label, writable)?
+            ..Self::labelled(handle, target, Size::new(label), None, writable)?
         })
     }
 
-    pub(super) fn zoned(handle: &Handle, target: Target) -> Result<Self, Cause> {
-        let zones = Zones::read(&target.file)?;
+    /// With a `share`, the device is only that.
+    pub(super) fn zoned(
+        handle: &Handle,
+        target: Target,
+        share: Option<Share>,
+        writable: bool,
+    ) -> Result<Self, Cause> {
+        let mut zones = Zones::read(&target.file)?;
         let size = u64::from(zones.geometry.chunks) * zones.geometry.chunk_bytes();
-        let device = Rc::new(ZonedDevice::new(handle, target.direct(handle)?, zones)?);
+        if let Some(share) = share {
+            zones = zones.of_share(share);
+        }
+        let host = target.direct(handle)?;
         Ok(Self {
-            device,
+            file: Rc::downgrade(&host.file),
+            device: Rc::new(ZonedDevice::new(handle, host, zones)?),
             kind: DeviceKind::Zoned,
             size,
             emulator: None,
             profile: None,
             label_damaged: false,
+            writable,
         })
     }
 
+    /// Likewise.
     pub(super) fn labelled(
         handle: &Handle,
         target: Target,
-        label: Label,
+        known_size: Size,
+        share: Option<Share>,
         writable: bool,
     ) -> Result<Self, Cause> {
+        let label = known_size.label();
         let Label { device: kind, size, length, .. } = label;
         let profile = label.profile.clone();
-        let (device, emulator) = match (kind, profile.as_ref().zip(label.formatted_drive()?)) {
+        let (mut device, emulator, file) = match (kind, profile.as_ref().zip(label.formatted_drive()?)) {
             (DeviceKind::Emu, Some((profile, formatted))) => {
                 let geometry = profile.geometry(size)?;
                 let places = Places::new(&formatted);
@@ -97,18 +111,24 @@ impl Image {
                     return Err(Cause::DamagedLabel);
                 }
                 let file = Rc::new(target.file);
-                let cells = Cells::in_file(file.clone(), &geometry, places, writable)?;
-                let host = HostFile::new(handle, file, 1)?;
+                let cells = Cells::in_file(file.clone(), &geometry, places, share, writable)?;
+                let host = HostFile::new(handle, file.clone(), 1)?;
                 let emulator = Rc::new(Emulator::new(handle, profile, geometry, cells, Some(host)));
-                (with_label(emulator.clone(), label, writable), Some(emulator))
+                (with_label(emulator.clone(), known_size, writable), Some(emulator), file)
             }
             (DeviceKind::File, None) => {
-                let file = Rc::new(FileDevice::new(target.direct(handle)?, label.file_geometry()));
-                (with_label(file, label, writable), None)
+                let host = target.direct(handle)?;
+                let file = host.file.clone();
+                let device = Rc::new(FileDevice::new(host, label.file_geometry()));
+                (with_label(device, known_size, writable), None, file)
             }
             _ => return Err(Cause::DamagedLabel),
         };
-        Ok(Self { device, kind, size, emulator, profile, label_damaged: false })
+        if let Some(share) = share {
+            device = share.of(device);
+        }
+        let file = Rc::downgrade(&file);
+        Ok(Self { device, kind, size, emulator, profile, label_damaged: false, file, writable })
     }
 }
 

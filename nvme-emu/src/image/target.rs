@@ -2,7 +2,7 @@
 
 use std::fs::{File, TryLockError};
 use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Once;
@@ -46,6 +46,21 @@ impl Target {
                 outcome => break outcome?,
             }
         };
+        let length = file.seek(SeekFrom::End(0))?;
+        let zoned = block && host::is_zoned(&file);
+        Ok(Self { file, length, block, zoned })
+    }
+
+    /// Opens once more what `locked` has open. The kernel reports a failed write once to each opening, so a mere copy of
+    /// the descriptor might never hear of one.
+    pub(super) fn reopen(path: &Path, locked: &File, writable: bool) -> Result<Self, Cause> {
+        let mut file = File::options().read(true).write(writable).open(path)?;
+        let ours = file.metadata()?;
+        let theirs = locked.metadata()?;
+        if (ours.dev(), ours.ino()) != (theirs.dev(), theirs.ino()) {
+            return Err(io::Error::other("it was replaced while it was being opened").into());
+        }
+        let block = ours.file_type().is_block_device();
         let length = file.seek(SeekFrom::End(0))?;
         let zoned = block && host::is_zoned(&file);
         Ok(Self { file, length, block, zoned })

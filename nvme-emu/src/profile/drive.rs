@@ -143,7 +143,7 @@ impl Profile {
 
     /// Whether any field from `scheduler` on is set. The drive then runs on event-driven queues, and its image
     /// needs a newer label.
-    pub(crate) fn is_detailed(&self) -> bool {
+    pub fn is_detailed(&self) -> bool {
         let is_plain = self.scheduler.is_none()
             && is_default(&self.bus)
             && is_default(&self.planes)
@@ -210,6 +210,7 @@ impl Profile {
             wears_out: faults.factory_bad + faults.program_failure + faults.erase_failure > 0.0
                 || faults.endurance > 0,
             zoned: false,
+            shares: 1,
         })
     }
 }

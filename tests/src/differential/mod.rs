@@ -15,7 +15,7 @@ use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use semel_redis::client::{Client, Frame};
 
-use crate::harness::{FTLS, Folder, Process, amount, free_port, server};
+use crate::harness::{Folder, Process, STORES, amount, free_port, server};
 use crate::script::Script;
 use family::Family;
 
@@ -103,7 +103,7 @@ fn compare(family: &Family) {
     let folder = Folder::new();
     let mut differences = Vec::new();
     let mut seed = amount("SEED", 0);
-    for ftl in FTLS {
+    for ftl in STORES {
         for protocol in [2, 3] {
             let redis = start_redis(&folder);
             let (semel, folder) = server(&format!("--size 64MiB --ftl {ftl} --device file"), "");

@@ -49,6 +49,11 @@ impl Mounted {
     pub fn wear(&self) -> Option<Wear> {
         Wear::of(&self.erase_counts())
     }
+
+    /// The same over the partitions of one device.
+    pub fn wear_of_all(logs: &[Self]) -> Option<Wear> {
+        Wear::of(&logs.iter().flat_map(Self::erase_counts).collect::<Vec<_>>())
+    }
 }
 
 /// How often a device's chunks have been erased.

@@ -3,7 +3,7 @@
 use semel_collections::adopt;
 use semel_ftl::Write;
 use semel_runtime::yield_now;
-use semel_store::{Database, Error, KeyName, Result, Transaction, limits};
+use semel_store::{Database, Error, KeyName, Result, Transaction, limits, logs};
 
 use super::{Args, Command, Outcome, commands, database, is, syntax_error};
 use crate::resp::{Reply, parse_integer};
@@ -97,8 +97,11 @@ pub(crate) async fn flush_some(txn: &mut Transaction, args: Args<'_>, mut cursor
     let only = is(&args[0], "flushdb").then(|| txn.database());
     let mut deletes = Vec::new();
     let mut bytes = 0;
-    let room =
-        (txn.store().stats().capacity_bytes as usize / 200).clamp(256 << 10, limits::REQUEST_BYTES / 2);
+    let (_, fullest) = logs::fullest(&**txn.store());
+    let room = (fullest.capacity_bytes as usize / 200).clamp(256 << 10, limits::REQUEST_BYTES / 2);
+    // To undo a delete over several partitions after a crash takes room for its values. One within a partition is never torn.
+    let is_crowded = fullest.live_bytes > fullest.capacity_bytes / 3;
+    let partitions = logs::count(&**txn.store()) as u64;
     loop {
         let (names, next) = txn.scan_all_databases(cursor, STEP).await?;
         for name in names.into_iter().filter(|name| only.is_none_or(|only| only == name.database)) {
@@ -110,7 +113,8 @@ pub(crate) async fn flush_some(txn: &mut Transaction, args: Args<'_>, mut cursor
             }
         }
         cursor = next;
-        if cursor == 0 || deletes.len() >= limits::REQUEST_KEYS / 2 || bytes >= room {
+        let leaves_partition = is_crowded && cursor < partitions;
+        if cursor == 0 || leaves_partition || deletes.len() >= limits::REQUEST_KEYS / 2 || bytes >= room {
             break;
         }
         yield_now().await;

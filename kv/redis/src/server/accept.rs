@@ -11,8 +11,8 @@ use semel_net::{Listener, Stop};
 use semel_store::{Result, Store, bump};
 
 use super::backing::announce_changes;
-use super::shared::{Config, Shared};
-use super::{background, connection, metrics};
+use super::shared::Config;
+use super::{background, connection, metrics, threads};
 
 /// How long a stop waits for clients to take their last replies.
 const DRAIN: Duration = Duration::from_secs(3);
@@ -28,7 +28,7 @@ pub async fn serve(
     ready: impl FnOnce(SocketAddr),
 ) -> Result<()> {
     let handle = store.handle().clone();
-    let shared = Shared::new(store, config, listener.address, stop);
+    let (shared, _crew) = threads::start(store, config, listener.address, stop);
     let _metrics = metrics.map(|listener| handle.spawn(metrics::serve(shared.clone(), listener)));
     let backing = shared.config.backing.clone();
     // A collection from before the mapping is hidden by the row of its name, but it still owns its nodes.
@@ -52,6 +52,7 @@ pub async fn serve(
     tracing::info!("stopping");
     let state = &shared.state;
     state.stopping.set(true);
+    handle.timeout(DRAIN, shared.crew.recall()).await;
     for client in state.clients.borrow().values() {
         client.wake();
     }

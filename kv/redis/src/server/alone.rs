@@ -1,7 +1,7 @@
 //! A command as a transaction of its own.
 
 use semel_ftl::Timestamp;
-use semel_store::{ALONE, Error, KeyName, Result, Scope, Transaction, back_off};
+use semel_store::{ALONE, Error, KeyName, Result, Scope, Transaction, back_off, logs};
 use semel_txn::Proposal;
 
 use super::answer::Answer;
@@ -69,10 +69,14 @@ impl Session {
         let names = || command.keys_in(args).into_iter().map(|key| KeyName { database, key: key.clone() });
         // Whatever it could take belongs to those who came earlier.
         if command.writes() {
-            blocking::serve(&shared, names().filter(|name| shared.waiters.has_any(name)).collect()).await;
+            blocking::serve(
+                &shared,
+                names().filter(|name| shared.waiters.has_any(database, &name.key)).collect(),
+            )
+            .await;
         }
 
-        let commits = || shared.store.counters().commits.get();
+        let commits = || logs::write_mark(&*shared.store);
         let commits_before = commits();
         let look = async |txn: &mut Transaction, effects: &mut Effects| {
             let reply =
@@ -145,6 +149,7 @@ impl Session {
     }
 
     async fn flush_some(&self, args: Args<'_>, cursor: u64, may_validate: bool) -> Result<u64> {
+        logs::barrier(&*self.shared.store).await?;
         let mut txn = Transaction::begin(self.shared.store.clone()).await?;
         txn.select(self.client.database.get());
         let next = commands::flush_some(&mut txn, args, cursor).await?;

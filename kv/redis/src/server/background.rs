@@ -4,9 +4,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use semel_ftl::Timestamp;
+use semel_ftl::{Ftl, Timestamp};
 use semel_runtime::{Task, yield_now};
-use semel_store::{Result, Store, Transaction, Want};
+use semel_store::{Result, Store, Transaction, Want, logs};
 
 use super::blocking::{serve, serve_soon};
 use super::events::Class;
@@ -65,6 +65,7 @@ async fn tend_clients(shared: Rc<Shared>) {
     loop {
         let before = statistics.commands.get();
         handle.sleep(SECOND).await;
+        shared.collect_reports().await;
         statistics.commands_per_sec.set(statistics.commands.get().saturating_sub(before));
 
         let timeout = Duration::from_secs(shared.settings.borrow().idle_timeout_s as u64);
@@ -74,7 +75,7 @@ async fn tend_clients(shared: Rc<Shared>) {
         for client in shared.state.clients.borrow().values() {
             let may_be_silent = client.is_blocked.get() || client.is_subscriber() || client.is_monitor.get();
             // Its news may be an element that has just been taken for it.
-            let has_work = client.is_running.get() || client.has_news.get();
+            let has_work = client.is_running.get() || client.has_news.get() || client.is_away.get();
             if !may_be_silent && !has_work && handle.now() - client.active_at.get() > timeout {
                 client.evict();
             }
@@ -104,12 +105,22 @@ async fn look_at_awaited_keys(shared: Rc<Shared>) {
 
 /// Lists the keys that expire from `from` on. A node of a cluster watches only what was written through it.
 async fn fill_watch(shared: &Shared, from: Timestamp) -> Result<()> {
-    let Some(ftl) = shared.store.own_ftl().filter(|_| shared.store.is_sole_writer()) else { return Ok(()) };
+    if !shared.store.is_sole_writer() {
+        return Ok(());
+    }
     let mut snapshot = Transaction::new(shared.store.clone());
     snapshot.hold();
+    for log in 0..logs::count(&*shared.store) {
+        fill_watch_from_log(shared, log, from, snapshot.time()).await?;
+    }
+    Ok(())
+}
+
+async fn fill_watch_from_log(shared: &Shared, log: usize, from: Timestamp, at: Timestamp) -> Result<()> {
     let mut cursor = 0;
     while shared.expiry_watch.is_on() {
-        let step = ftl.scan_counted(cursor, 1024, snapshot.time()).await?;
+        let scan = async move |ftl: Ftl| ftl.scan_counted(cursor, 1024, at).await;
+        let step = logs::with_ftl(&*shared.store, log, scan).await??;
         for listed in step.keys {
             if let Some(expires) = listed.expires.filter(|&expires| expires >= from) {
                 shared.expiry_watch.watch(&listed.key, Expiring { written: listed.version.time, expires });

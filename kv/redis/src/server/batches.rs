@@ -38,7 +38,7 @@ pub(super) fn enqueue(
 async fn work_on(shared: Rc<Shared>, name: KeyName) {
     let hot_keys = &shared.hot_keys;
     // A pop must not take what the push before it has brought for a blocked client.
-    while let Some(batch) = hot_keys.next_batch(&name, shared.waiters.has_any(&name)) {
+    while let Some(batch) = hot_keys.next_batch(&name, shared.waiters.has_any(name.database, &name.key)) {
         hot_keys.note_write(&name.key, None);
         let (replies, mut ticket) = run(&shared, &name, &batch).await;
         let may_concern_only_one = matches!(replies, Err(Error::Limit(_) | Error::Full | Error::Corrupt));

@@ -145,6 +145,9 @@ async fn pass(shared: &Rc<Shared>, queue: &Queue, more: &mut VecDeque<KeyName>) 
 
 /// Serves the clients that are blocked on some keys, and those that they unblock in turn.
 pub(super) async fn serve(shared: &Rc<Shared>, names: Vec<KeyName>) {
+    if let Some(home) = &shared.home {
+        return home.serve_blocked(names).await;
+    }
     let mut due = VecDeque::from(names);
     while let Some(name) = due.pop_front() {
         if let Some(queue) = shared.waiters.queue(&name) {

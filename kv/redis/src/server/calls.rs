@@ -1,12 +1,18 @@
 //! Running any command that can be part of a transaction, scripts included.
 
 use bytes::Bytes;
+use semel_runtime::yield_now;
 use semel_store::Result;
 
 use super::context::{Context, contain};
+use super::multi::{Call, Multi};
 use super::{queries, scripts};
 use crate::commands::{Action, Args, Command, Control};
 use crate::resp::Reply;
+
+/// EXEC lets other clients run after reading this many bytes. A command counts as `COMMAND_WORK` more.
+const WORK_PER_TURN: usize = 1 << 20;
+const COMMAND_WORK: usize = 1000;
 
 /// Whether a command changes the connection or the server, so that inside MULTI it must wait for the commit.
 pub(super) fn needs_session(command: &Command) -> bool {
@@ -58,14 +64,33 @@ pub(super) async fn run_step(
 }
 
 /// Runs and counts one of the commands of a MULTI.
-pub(super) async fn run_queued(
-    context: &mut Context<'_>,
-    command: &'static Command,
-    args: Args<'_>,
-) -> Result<Reply> {
+async fn run_queued(context: &mut Context<'_>, command: &'static Command, args: Args<'_>) -> Result<Reply> {
     let started = context.shared.store.handle().now();
     context.show_monitors(command, args);
     let reply = contain(run_step(context, command, args).await)?;
     context.count(command, args, started, &reply);
     Ok(reply)
+}
+
+impl Multi {
+    /// Runs the commands. Each that needs the session gets a nil, for that to replace after the commit.
+    pub(super) async fn run(&self, context: &mut Context<'_>) -> Result<Vec<Reply>> {
+        let mut replies = Vec::with_capacity(self.calls.len());
+        let mut reply_bytes = 0;
+        let mut work = 0;
+        for Call { command, args } in &self.calls {
+            let reply =
+                if needs_session(command) { Reply::Nil } else { run_queued(context, command, args).await? };
+            let txn = &mut *context.txn;
+            work += COMMAND_WORK + txn.bytes_read().saturating_sub(reply_bytes);
+            reply_bytes += reply.size();
+            txn.set_bytes_read(reply_bytes)?;
+            replies.push(reply.detached());
+            if work > WORK_PER_TURN {
+                work = 0;
+                yield_now().await;
+            }
+        }
+        Ok(replies)
+    }
 }

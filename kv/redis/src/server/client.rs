@@ -34,7 +34,7 @@ pub(super) struct Queued {
 }
 
 /// What a client has said of itself.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Labels {
     pub(super) name: String,
     pub(super) library: String,
@@ -65,7 +65,7 @@ pub(super) struct OutputLimit {
 pub(super) struct Client {
     pub(super) id: u64,
     pub(super) peer: SocketAddr,
-    stream: Weak<Stream>,
+    pub(super) stream: RefCell<Weak<Stream>>,
     since: Instant,
     /// When its last requests arrived.
     pub(super) active_at: Cell<Instant>,
@@ -87,6 +87,12 @@ pub(super) struct Client {
     pub(super) is_running: Cell<bool>,
     /// How often it has finished doing so.
     pub(super) turns: Cell<u64>,
+    /// Whether its connection is on another thread, so that what is here may be out of date.
+    pub(super) is_away: Cell<bool>,
+    /// On such a thread: whether it must run no more commands there.
+    pub(super) is_sent_home: Cell<bool>,
+    /// Whether it is in the middle of a long reply.
+    pub(super) is_streaming: Cell<bool>,
     /// Whether it waits in `CLIENT PAUSE` for the others.
     pub(super) is_pausing: Cell<bool>,
     pub(super) is_monitor: Cell<bool>,
@@ -106,7 +112,7 @@ impl Client {
         Self {
             id,
             peer,
-            stream,
+            stream: stream.into(),
             since: now,
             active_at: now.into(),
             protocol: Cell::default(),
@@ -121,6 +127,9 @@ impl Client {
             is_blocked: Cell::new(false),
             is_running: Cell::new(false),
             turns: Cell::new(0),
+            is_away: Cell::new(false),
+            is_sent_home: Cell::new(false),
+            is_streaming: Cell::new(false),
             is_pausing: Cell::new(false),
             is_monitor: Cell::new(false),
             tracker: RefCell::default(),
@@ -149,6 +158,11 @@ impl Client {
         }
     }
 
+    pub(super) fn send_home(&self) {
+        self.is_sent_home.set(true);
+        self.alert();
+    }
+
     pub(super) fn evict(&self) {
         self.evicted.set(true);
         self.wake();
@@ -156,7 +170,7 @@ impl Client {
 
     /// Whether a reply could no longer reach it. This asks the kernel, which knows before the connection's task does.
     pub(super) fn has_gone(&self) -> bool {
-        self.evicted.get() || self.stream.upgrade().is_some_and(|stream| stream.has_hung_up())
+        self.evicted.get() || self.stream.borrow().upgrade().is_some_and(|stream| stream.has_hung_up())
     }
 
     pub(super) fn subscription_count(&self, topic: Topic) -> usize {
@@ -215,7 +229,7 @@ impl Client {
     /// The fields of Redis 7.0 in their order, and then the two that `CLIENT SETINFO` sets.
     pub(super) fn line(&self, local: SocketAddr, now: Instant) -> String {
         let Self { id, peer, .. } = self;
-        let descriptor = self.stream.upgrade().map_or(-1, |stream| stream.descriptor());
+        let descriptor = self.stream.borrow().upgrade().map_or(-1, |stream| stream.descriptor());
         let [channels, patterns, shard_channels] = Topic::ALL.map(|topic| self.subscription_count(topic));
         let Labels { name, library, version } = &*self.labels.borrow();
         let Buffers { unparsed, input_room, arguments, unsent, output_capacity } = self.buffers.get();

@@ -29,6 +29,12 @@ fn check_shutdown(words: Args<'_>) -> Result<()> {
     Err(syntax_error())
 }
 
+/// Whether a command looks at other connections, or changes what their commands must do.
+fn concerns_all_clients(command: &Command, args: Args<'_>) -> bool {
+    let names = ["monitor", "config|set", "client|list", "client|kill", "client|pause", "client|tracking"];
+    names.contains(&command.full_name(args))
+}
+
 impl Session {
     /// Whether it is subscribed in a protocol that cannot tell messages from replies.
     pub(super) fn only_listens(&self) -> bool {
@@ -44,6 +50,9 @@ impl Session {
         if let Some(help) = args.get(1).filter(|word| is(word, "help")).and_then(|_| queries::help(args)) {
             return Ok(help);
         }
+        let shared = self.shared.clone();
+        let _recall =
+            if concerns_all_clients(command, args) { Some(shared.crew.recall().await) } else { None };
         match (control, &args[1..]) {
             (Control::Ping, words @ ([] | [_])) if self.only_listens() => {
                 Ok(Reply::Array(vec!["pong".into(), words.first().cloned().unwrap_or_default().into()]))

@@ -171,7 +171,7 @@ impl Effects {
             if is_cluster && matches!(kind, Some(Kind::List | Kind::SortedSet | Kind::Stream)) {
                 Notice::Changed(name.clone()).broadcast(&*shared.store);
             }
-            if shared.waiters.has_any(&name) {
+            if shared.waiters.has_any(name.database, &name.key) {
                 released.awaited.push(name);
             }
         }

@@ -7,7 +7,7 @@ use semel_backing::Status;
 use semel_ftl::GroupCensus;
 use semel_nvme_emu::text::format_size;
 use semel_runtime::Instant;
-use semel_store::Database;
+use semel_store::{Database, logs};
 
 use super::client::Topic;
 use super::shared::Shared;
@@ -65,6 +65,7 @@ fn clients(shared: &Shared) -> Figures {
         ("maxclients", gauge(shared.settings.borrow().max_clients as u64)),
         ("blocked_clients", gauge(staying().filter(|client| client.is_blocked.get()).count() as u64)),
         ("tracking_clients", gauge(shared.tracking.client_count() as u64)),
+        ("clients_on_other_threads", gauge(shared.crew.away() as u64)),
         ("client_buffer_bytes", gauge(shared.state.buffered.get() as u64)),
     ]
 }
@@ -189,6 +190,7 @@ pub(super) fn sections(shared: &Shared) -> Vec<Section> {
     use Figure::Counter;
     let store = &shared.store;
     let flash = store.stats();
+    let (fullest, in_fullest) = logs::fullest(&**store);
     let txn = store.counters();
     let memory = memory(shared, flash.index_bytes);
     let persistence = persistence(shared, flash.read_only.is_none());
@@ -209,6 +211,11 @@ pub(super) fn sections(shared: &Shared) -> Vec<Section> {
     let flash = vec![
         ("ftl", text(shared.config.ftl)),
         ("device", text(shared.config.device)),
+        ("partitions", gauge(logs::count(&**store) as u64)),
+        ("threads", gauge(store.partitions().map_or(1, |partitions| partitions.threads()) as u64)),
+        ("fullest_partition", gauge(fullest as u64)),
+        ("fullest_partition_live_bytes", gauge(in_fullest.live_bytes)),
+        ("fullest_partition_capacity_bytes", gauge(in_fullest.capacity_bytes)),
         ("stored_keys", gauge(flash.keys)),
         ("capacity_bytes", gauge(flash.capacity_bytes)),
         ("live_bytes", gauge(flash.live_bytes)),
@@ -314,6 +321,7 @@ pub(super) async fn info(shared: &Shared, args: Args<'_>) -> Reply {
         census = shared.key_counts.census(&shared.store).await;
     }
 
+    shared.refresh_figures().await;
     let mut sections = sections(shared);
     if let Some(expired) = census.as_ref().and_then(|census| shared.key_counts.expired(census))
         && let Some(stats) = sections.iter_mut().find(|section| section.title == "Stats")

@@ -1,7 +1,7 @@
 //! `SEMEL.GROW` and `SEMEL.SCRUB`. Both act on the image of the process that is asked, in a cluster too.
 
 use semel_nvme_emu::text::{format_size, parse_size};
-use semel_store::{Error, Result};
+use semel_store::{Error, Result, logs};
 
 use super::scrubber::Findings;
 use super::shared::Shared;
@@ -10,8 +10,7 @@ use crate::resp::Reply;
 pub(super) async fn grow(shared: &Shared, size: &[u8]) -> Result<Reply> {
     let size =
         parse_size(&String::from_utf8_lossy(size)).map_err(|error| Error::invalid(error.to_string()))?;
-    let ftl = shared.store.own_ftl().ok_or_else(|| Error::Unavailable("the image is being wiped".into()))?;
-    ftl.grow(size).await?;
+    logs::grow(&*shared.store, size).await?;
     tracing::info!("the image has grown to {}", format_size(size));
     Ok(Reply::OK)
 }

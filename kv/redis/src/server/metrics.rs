@@ -73,6 +73,7 @@ async fn answer_scrape(shared: &Shared, stream: &Stream) -> std::io::Result<()> 
         let challenge = "WWW-Authenticate: Basic realm=\"semel\"\r\n";
         ("401 Unauthorized", challenge, "the metrics require the server's password\n".into())
     } else if request.starts_with(b"GET /metrics") || request.starts_with(b"GET / ") {
+        shared.refresh_figures().await;
         ("200 OK", "", page(shared))
     } else {
         ("404 Not Found", "", "the metrics are at /metrics\n".into())

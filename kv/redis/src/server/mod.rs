@@ -1,4 +1,4 @@
-//! The server: one thread runs the sockets, the transactions and the device.
+//! The server: each of its threads runs sockets, transactions and its partitions of the device.
 //!
 //! A request travels from `accept` to a `connection`, which hands it to `plain` if it is a GET or SET that stands
 //! alone and to `dispatch` otherwise. Both act on the client's `session`. A command on keys runs in a `context`, whose
@@ -15,6 +15,7 @@
 //! | `events`, `notifications`, `expiry_watch` | Keyspace notifications |
 //! | `tracking` | Invalidations for clients that cache |
 //! | `notices`, `background` | What the nodes of a cluster tell each other, and the work that no client asks for |
+//! | `threads`, `crew`, `visit`, `awaited` | The other threads, and the connections that visit them |
 //! | `maintenance`, `scrubber` | Growing the image, and looking for damage in it |
 //! | `rows`, `backing` | Keys that stand for rows of a backing database, and the commands on that |
 //! | `settings`, `config` | CONFIG |
@@ -24,6 +25,7 @@
 mod accept;
 mod alone;
 mod answer;
+mod awaited;
 mod background;
 mod backing;
 mod batches;
@@ -37,6 +39,7 @@ mod config;
 mod connection;
 mod context;
 mod control;
+mod crew;
 mod dispatch;
 mod effects;
 mod events;
@@ -69,9 +72,11 @@ mod slow_log;
 mod statistics;
 #[cfg(test)]
 mod tests;
+mod threads;
 mod time_travel;
 mod tracking;
 mod transactions;
+mod visit;
 mod waiters;
 
 pub use accept::serve;

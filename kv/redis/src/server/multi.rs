@@ -1,22 +1,14 @@
-//! What MULTI and WATCH gather, and how that runs as one transaction.
+//! What MULTI and WATCH gather.
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use semel_ftl::Timestamp;
-use semel_runtime::yield_now;
 use semel_store::keys::Keyspace;
 use semel_store::{Error, KeyName, Result, Scope, Transaction, Want, limits};
 
-use super::calls::{needs_session, run_queued};
 use super::client::Queued;
-use super::context::Context;
 use crate::commands::{Action, Args, Command, Control, detach, is};
-use crate::resp::Reply;
-
-/// EXEC lets other clients run after reading this many bytes. A command counts as `COMMAND_WORK` more.
-const WORK_PER_TURN: usize = 1 << 20;
-const COMMAND_WORK: usize = 1000;
 
 /// A queued command with its arguments.
 pub(super) struct Call {
@@ -90,27 +82,6 @@ impl Multi {
             command.full_name(args) == "client|caching" && args.get(2).is_some_and(|word| is(word, "yes"))
         };
         self.calls.iter().any(opts_in)
-    }
-
-    /// Runs the commands. Each that needs the session gets a nil, for that to replace after the commit.
-    pub(super) async fn run(&self, context: &mut Context<'_>) -> Result<Vec<Reply>> {
-        let mut replies = Vec::with_capacity(self.calls.len());
-        let mut reply_bytes = 0;
-        let mut work = 0;
-        for Call { command, args } in &self.calls {
-            let reply =
-                if needs_session(command) { Reply::Nil } else { run_queued(context, command, args).await? };
-            let txn = &mut *context.txn;
-            work += COMMAND_WORK + txn.bytes_read().saturating_sub(reply_bytes);
-            reply_bytes += reply.size();
-            txn.set_bytes_read(reply_bytes)?;
-            replies.push(reply.detached());
-            if work > WORK_PER_TURN {
-                work = 0;
-                yield_now().await;
-            }
-        }
-        Ok(replies)
     }
 }
 

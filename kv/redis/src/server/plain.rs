@@ -7,7 +7,7 @@ use semel_collections::{is_in_nodes, read_latest_string};
 use semel_ftl::{Ticket, Timestamp, Write};
 use semel_runtime::Instant;
 use semel_store::value::{self, Value};
-use semel_store::{Found, KeyName, Lookups, Result, limits, read_latest, read_latest_all};
+use semel_store::{Databases, Found, Lookups, Receipt, Result, limits, read_latest, read_latest_all};
 use smallvec::SmallVec;
 
 use super::answer::Answer;
@@ -39,6 +39,39 @@ impl Session {
     pub(super) fn plain_get<'a>(&self, request: &'a Request) -> Option<&'a Bytes> {
         let [name, key] = self.plain(request)? else { return None };
         is(name, "get").then_some(key)
+    }
+
+    /// The key and the value of a SET without options that stands alone.
+    pub(super) fn plain_set<'a>(&self, request: &'a Request) -> Option<(&'a Bytes, &'a Bytes)> {
+        let [name, key, bytes] = self.plain(request)? else { return None };
+        is(name, "set").then_some((key, bytes))
+    }
+
+    /// The write of such a SET, unless it breaks a limit or a blocked client must hear of it.
+    #[inline]
+    fn write_of(&self, databases: &Databases, key: &Bytes, bytes: &Bytes) -> Option<Write> {
+        let database = self.client.database.get();
+        if self.shared.waiters.has_any(database, key) {
+            return None;
+        }
+        limits::check_value(bytes.len()).ok()?;
+        let stored_key = databases.keyspace(database).stored_key(key).ok()?;
+        Some(Write::put(stored_key, value::encode(&Value::String(bytes.clone()))))
+    }
+
+    /// Runs the first of some SETs and those after it, if the store takes them together.
+    pub(super) async fn set_all<'a>(
+        &self,
+        sets: impl Iterator<Item = (&'a Bytes, &'a Bytes)>,
+    ) -> Option<Vec<Answer>> {
+        let store = &self.shared.store;
+        let databases = store.databases(Timestamp::LATEST);
+        let writes = sets.map_while(|(key, bytes)| self.write_of(&databases, key, bytes)).collect();
+        let answer = |outcome: Result<Receipt>| match outcome {
+            Ok(receipt) => Answer::new(Reply::OK, receipt.ticket),
+            Err(error) => Answer::at_once(error),
+        };
+        Some(store.write_each(writes, &databases)?.await.into_iter().map(answer).collect())
     }
 
     /// Counts a GET whose answer came from here.
@@ -74,15 +107,8 @@ impl Session {
                 Some(answer)
             }
             [name, key, bytes] if is(name, "set") => {
-                let waiters = &self.shared.waiters;
-                if !waiters.is_empty() && waiters.has_any(&KeyName { database, key: key.clone() }) {
-                    return None;
-                }
-                limits::check_value(bytes.len()).ok()?;
-                let stored_key =
-                    store.databases(Timestamp::LATEST).keyspace(database).stored_key(key).ok()?;
-                let receipt =
-                    store.write_now(&Write::put(stored_key, value::encode(&Value::String(bytes.clone()))))?;
+                let write = self.write_of(&store.databases(Timestamp::LATEST), key, bytes)?;
+                let receipt = store.write_now(&write)?;
                 self.count("set", args, lap(), &Reply::OK);
                 self.show_monitors(args);
                 Some(Answer::new(Reply::OK, receipt.ticket))

@@ -72,7 +72,10 @@ pub(super) async fn answer(shared: &Rc<Shared>, control: Control, args: Args<'_>
         (Control::Info, _) => Ok(info::info(shared, args).await),
         (Control::Command, _) => introspection::command(args),
         (Control::PubSub, _) => pubsub(shared, args),
-        (Control::SlowLog, _) => shared.slow_log.command(args),
+        (Control::SlowLog, _) => {
+            shared.collect_reports().await;
+            shared.slow_log.command(args)
+        }
         _ => Err(syntax_error()),
     }
 }

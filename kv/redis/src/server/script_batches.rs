@@ -102,7 +102,8 @@ impl Session {
     /// The next script must not take what this one has brought for a blocked client, nor undo a swap that WATCH must see.
     fn concerns_others_now(&self, txn: &Transaction) -> bool {
         let waiters = &self.shared.waiters;
-        let may_unblock = !waiters.is_empty() && txn.changes().any(|change| waiters.has_any(&change.name));
+        let may_unblock = !waiters.is_empty()
+            && txn.changes().any(|change| waiters.has_any(change.name.database, &change.name.key));
         may_unblock || txn.has_swapped_databases()
     }
 }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use hashbrown::HashSet;
 use semel_ftl::{Damage, ScrubCursor, ScrubStep};
 use semel_runtime::yield_now;
-use semel_store::{Error, KeyName, Result, Store};
+use semel_store::{KeyName, Result, Store, logs};
 
 /// A pass names at most this many repaired keys, and as many lost ones.
 const MAX_NAMES: usize = 100;
@@ -101,25 +101,28 @@ impl Scrubber {
     async fn pass(&self, pause: impl AsyncFn(f64)) -> Result<Findings> {
         let mut findings = Findings::default();
         // A server that restarts more often than a pass takes must not always scrub the same part.
-        let mut cursor = ScrubCursor::new(rand::random());
-        loop {
-            let step = self.step(cursor).await?;
-            self.note_step(&step, &mut findings);
-            for damage in &step.damage {
-                self.mend(damage, &mut findings).await;
-            }
-            let Some(next) = step.next else { break };
-            cursor = next;
-            pause(step.progress).await;
+        let count = logs::count(&*self.store);
+        let first = rand::random_range(0..count);
+        for done in 0..count {
+            let pause = async |progress: f64| pause((done as f64 + progress) / count as f64).await;
+            self.scrub_log((first + done) % count, &mut findings, pause).await?;
         }
         self.finish(&findings.tally);
         Ok(findings)
     }
 
-    async fn step(&self, cursor: ScrubCursor) -> Result<ScrubStep> {
-        let ftl =
-            self.store.own_ftl().ok_or_else(|| Error::Unavailable("the image is being wiped".into()))?;
-        Ok(ftl.scrub(cursor).await?)
+    async fn scrub_log(&self, log: usize, findings: &mut Findings, pause: impl AsyncFn(f64)) -> Result<()> {
+        let mut cursor = ScrubCursor::new(rand::random());
+        loop {
+            let step = logs::with_ftl(&*self.store, log, async move |ftl| ftl.scrub(cursor).await).await??;
+            self.note_step(&step, findings);
+            for damage in &step.damage {
+                self.mend(damage, findings).await;
+            }
+            let Some(next) = step.next else { return Ok(()) };
+            cursor = next;
+            pause(step.progress).await;
+        }
     }
 
     /// Counts something both for one pass and for all.

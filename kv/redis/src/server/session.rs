@@ -55,6 +55,10 @@ impl Session {
     pub(super) fn new(shared: Rc<Shared>, peer: SocketAddr, stream: Weak<Stream>) -> Self {
         bump(&shared.state.last_client);
         let id = shared.state.last_client.get();
+        Self::with_id(shared, id, peer, stream)
+    }
+
+    pub(super) fn with_id(shared: Rc<Shared>, id: u64, peer: SocketAddr, stream: Weak<Stream>) -> Self {
         let client = Rc::new(Client::new(id, peer, stream, shared.store.handle().now()));
         shared.state.clients.borrow_mut().insert(id, client.clone());
         let authenticated = shared.settings.borrow().password.is_none();

@@ -1,4 +1,4 @@
-//! What all connections share.
+//! What all connections on one thread share.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
@@ -12,10 +12,11 @@ use semel_ftl::{FtlKind, Ticket, Timestamp};
 use semel_net::Stop;
 use semel_nvme_emu::image::DeviceKind;
 use semel_runtime::{Instant, Signal};
-use semel_store::{Database, ImageSettings, Store};
+use semel_store::{Database, ImageSettings, Store, logs};
 
 use super::channels::{Channels, Message};
 use super::client::Client;
+use super::crew::Crew;
 use super::events::Class;
 use super::expiry_watch::ExpiryWatch;
 use super::hot_keys::HotKeys;
@@ -24,9 +25,10 @@ use super::monitors::Monitors;
 use super::scripts::Scripts;
 use super::scrubber::Scrubber;
 use super::settings::Settings;
-use super::slow_log::SlowLog;
+use super::slow_log::{Entry, SlowLog};
 use super::statistics::Statistics;
 use super::tracking::{Courier, Tracking};
+use super::visit::Home;
 use super::waiters::Waiters;
 use crate::commands::Args;
 
@@ -53,6 +55,34 @@ pub struct Config {
     pub backing: Option<Rc<Backing>>,
 }
 
+impl Config {
+    /// What makes the same on another thread, without any backing database.
+    pub(super) fn for_another_thread(&self) -> impl FnOnce() -> Self + Send + use<> {
+        let Self {
+            password,
+            metrics_auth,
+            transaction_timeout,
+            max_clients,
+            scrub_interval,
+            image,
+            ftl,
+            device,
+            ..
+        } = self.clone();
+        move || Self {
+            password,
+            metrics_auth,
+            transaction_timeout,
+            max_clients,
+            scrub_interval,
+            image,
+            ftl,
+            device,
+            backing: None,
+        }
+    }
+}
+
 pub(super) struct Shared {
     /// As it was at the start. What can change is in `settings`.
     pub(super) config: Config,
@@ -76,12 +106,15 @@ pub(super) struct Shared {
     pub(super) monitors: Monitors,
     /// Tells this run of the server from any other.
     pub(super) run_id: String,
+    pub(super) crew: Crew,
+    /// It is there on every thread but the first.
+    pub(super) home: Option<Home>,
 }
 
 impl Shared {
-    pub(super) fn new(store: Rc<dyn Store>, config: Config, address: SocketAddr, stop: Stop) -> Rc<Self> {
+    pub(super) fn new(store: Rc<dyn Store>, config: Config, address: SocketAddr, stop: Stop) -> Self {
         let settings = Settings::new(config.password.clone(), config.max_clients, config.transaction_timeout);
-        Rc::new(Self {
+        Self {
             key_counts: KeyCounts::new(config.ftl).into(),
             config,
             settings: settings.into(),
@@ -101,7 +134,26 @@ impl Shared {
             slow_log: SlowLog::default(),
             monitors: Monitors::default(),
             run_id: format!("{:032x}{:08x}", rand::random::<u128>(), rand::random::<u32>()),
-        })
+            crew: Crew::default(),
+            home: None,
+        }
+    }
+
+    /// Adds what the other threads have counted to this one's figures.
+    pub(super) async fn collect_reports(&self) {
+        for report in self.crew.reports().await {
+            self.statistics.take_from(&report.statistics);
+            self.store.counters().take_from(&report.counters);
+            for entry in report.slow_commands {
+                self.slow_log.add(entry, self.settings.borrow().slow_log_entries as usize);
+            }
+        }
+    }
+
+    /// Brings all figures up to date, before they are shown.
+    pub(super) async fn refresh_figures(&self) {
+        self.collect_reports().await;
+        logs::refresh_stats(&*self.store).await;
     }
 
     /// Whether a key stands for a row of the backing database.
@@ -114,6 +166,7 @@ impl Shared {
 
     /// Puts new settings in force.
     pub(super) fn apply(&self, settings: Settings) {
+        self.crew.tell_settings(&settings);
         self.settings.replace(settings);
         self.watch_expiries_if_wanted();
         self.limit_tracked_keys();
@@ -145,7 +198,7 @@ impl Shared {
         let threshold = u64::try_from(settings.slow_threshold_us).map(Duration::from_micros);
         if threshold.is_ok_and(|threshold| took >= threshold) {
             let wall_ns = self.store.handle().wall_ns();
-            self.slow_log.add(client, args, took, wall_ns, settings.slow_log_entries as usize);
+            self.slow_log.add(Entry::new(client, args, took, wall_ns), settings.slow_log_entries as usize);
         }
     }
 
@@ -164,6 +217,7 @@ pub(super) struct Pause {
 #[derive(Default)]
 pub(super) struct State {
     pub(super) clients: RefCell<BTreeMap<u64, Rc<Client>>>,
+    /// On a thread that is visited it also tells of arrivals.
     pub(super) departures: Signal,
     pub(super) stopping: Cell<bool>,
     pub(super) pause: Cell<Option<Pause>>,

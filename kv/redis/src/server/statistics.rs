@@ -93,6 +93,20 @@ impl Statistics {
         bump(&self.rejected_connections);
     }
 
+    /// Moves the counts of `other` to this one.
+    pub(super) fn take_from(&self, other: &Self) {
+        for (name, calls) in other.calls.take() {
+            self.note_calls(name, calls);
+        }
+        for (code, count) in other.errors.take() {
+            self.note_errors(&code, count);
+        }
+        self.note_lookups(other.lookups.get());
+        add(&self.input_bytes, other.input_bytes.get() as usize);
+        add(&self.output_bytes, other.output_bytes.get() as usize);
+        other.reset();
+    }
+
     pub(super) fn reset(&self) {
         for counter in [
             &self.connections,

@@ -6,6 +6,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use hashbrown::HashMap;
@@ -13,6 +14,7 @@ use semel_store::{Database, KeyName, bump};
 use tokio::sync::Mutex;
 
 use super::answer::Answer;
+use super::awaited::Awaited;
 use super::client::Client;
 use crate::commands::{Block, Command, Retry};
 
@@ -95,17 +97,31 @@ pub(super) struct Waiters {
     queues: RefCell<HashMap<KeyName, Rc<Queue>>>,
     by_client: RefCell<HashMap<u64, Rc<Waiter>>>,
     arrivals: Cell<u64>,
+    /// The keys of the queues, for the other threads.
+    pub(super) awaited: Arc<Awaited>,
+    /// Whether the queues are another thread's.
+    are_elsewhere: bool,
 }
 
 impl Waiters {
-    #[inline]
+    /// For a thread on which no client blocks.
+    pub(super) fn elsewhere(awaited: Arc<Awaited>) -> Self {
+        Self { awaited, are_elsewhere: true, ..Self::default() }
+    }
+
+    /// Whether no client is blocked on this thread.
     pub(super) fn is_empty(&self) -> bool {
         self.queues.borrow().is_empty()
     }
 
+    /// Whether a client waits for a key. On another thread than theirs, whether one may.
     #[inline]
-    pub(super) fn has_any(&self, name: &KeyName) -> bool {
-        self.queues.borrow().contains_key(name)
+    pub(super) fn has_any(&self, database: Database, key: &Bytes) -> bool {
+        if self.are_elsewhere {
+            return self.awaited.may_have(key);
+        }
+        let queues = self.queues.borrow();
+        !queues.is_empty() && queues.contains_key(&KeyName { database, key: key.clone() })
     }
 
     pub(super) fn queue(&self, name: &KeyName) -> Option<Rc<Queue>> {
@@ -142,7 +158,10 @@ impl Waiters {
         });
         let mut queues = self.queues.borrow_mut();
         for (retry, name) in waiter.names().enumerate() {
-            let queue = queues.entry(name).or_default();
+            let queue = queues.entry(name).or_insert_with_key(|name| {
+                self.awaited.add(&name.key);
+                Rc::default()
+            });
             // A key may be named twice.
             queue.places.borrow_mut().entry(waiter.number).or_insert_with(|| {
                 queue
@@ -171,6 +190,7 @@ impl Waiters {
             }
             if queue.places.borrow().is_empty() {
                 queues.remove(&name);
+                self.awaited.remove(&name.key);
             }
         }
         self.by_client.borrow_mut().remove(&waiter.client.id);

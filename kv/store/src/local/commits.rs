@@ -4,16 +4,11 @@ use std::future::ready;
 
 use futures_util::future::try_join_all;
 use semel_ftl::{Batch, Ftl, Ticket, Timestamp, Write};
-use semel_runtime::yield_now;
 use semel_txn::{KeyHash, Proposal, Read, Refusal};
 
 use super::Local;
-use crate::{Committer, Error, Found, Pending, Receipt, Result, Scope, Timekeeper, Turn, bump};
-
-/// From this attempt on, writes to the keys that a transaction reads wait for it.
-const FAVOURED: u32 = 3;
-/// From this attempt on, a transaction runs with every other writer held off.
-pub const ALONE: u32 = 7;
+use crate::timeline::table_in;
+use crate::{Committer, Databases, Error, Found, Pending, Receipt, Result, Scope, Timekeeper, Turn, bump};
 
 /// Reads again, at `at`, the reads that a validator is unsure of. They stay valid only if nothing changed.
 pub async fn refresh(ftl: &Ftl, reads: &mut [Read], unsure: Vec<usize>, at: Timestamp) -> Result<()> {
@@ -40,7 +35,7 @@ impl Local {
             batch = batch.urgent();
         }
         let has_expiry = proposal.writes.iter().any(|write| write.expires.is_some());
-        let eras = if has_expiry { self.clock.unsaved() } else { None };
+        let eras = if has_expiry { self.timeline.clock.unsaved() } else { None };
         if let Some(eras) = &eras {
             batch.push(eras.write.clone());
         }
@@ -50,17 +45,17 @@ impl Local {
             if has_writes {
                 self.ftl.ready(&batch).await?;
             }
-            if has_writes && !has_turn && self.priority.blocks(&proposal.writes) {
-                self.priority.wait(&proposal.writes).await;
+            if has_writes && !has_turn && self.timeline.priority.blocks(&proposal.writes) {
+                self.timeline.priority.until(|| !self.timeline.priority.blocks(&proposal.writes)).await;
                 continue;
             }
-            let time = self.clock.next(self.wall());
+            let time = self.timeline.next(&self.handle, 1);
             // The record must not replace that of an era which began during the wait.
             if eras.as_ref().is_some_and(|eras| eras.era != self.era(time)) {
                 return Err(Error::Conflict);
             }
             // Its keys were spelled by the table of databases in its snapshot.
-            if proposal.snapshot.is_some_and(|at| self.swaps.has_any_after(at)) {
+            if proposal.snapshot.is_some_and(|at| self.timeline.swaps.has_any_after(at)) {
                 return Err(Error::Conflict);
             }
             let verdict = self.validator.borrow_mut().current().validate(&proposal, time);
@@ -69,9 +64,12 @@ impl Local {
                 Ok(()) => {
                     let ticket = self.ftl.apply(&batch, time.into())?;
                     self.validator.borrow_mut().current().commit(&proposal, time);
-                    self.swaps.note_commit(&self.ftl, &proposal.writes, time, ticket)?;
+                    if let Some(stored) = table_in(&proposal.writes) {
+                        let table = Databases::decode(stored, ticket)?;
+                        self.timeline.swaps.begin().finish(table, time, self.ftl.watermark());
+                    }
                     if let Some(eras) = &eras {
-                        self.clock.mark_saved(eras);
+                        self.timeline.clock.mark_saved(eras);
                     }
                     return Ok(Receipt { time, ticket });
                 }
@@ -95,22 +93,7 @@ impl Committer for Local {
         attempt: u32,
         last: &'a Proposal,
     ) -> Pending<'a, Option<Turn>> {
-        Box::pin(async move {
-            yield_now().await;
-            // A time to live must not be counted from a clock that is behind.
-            if scope.writes {
-                self.priority.clock_runs().await;
-            }
-            if attempt < FAVOURED {
-                return Ok(None);
-            }
-            let claim = self.priority.claim(last, attempt >= ALONE).await;
-            // With every writer held off, only expiry can spoil it. So the clock stands still while it runs.
-            if attempt > ALONE {
-                claim.stop_clock(self.handle.wall_ns());
-            }
-            Ok(Some(Box::new(claim) as Turn))
-        })
+        Box::pin(async move { Ok(self.timeline.take_turn(&self.handle, scope, attempt, last).await) })
     }
 
     fn confirm(&self, _reads: Proposal, _at: Timestamp) -> Pending<'_, ()> {
@@ -124,11 +107,11 @@ impl Committer for Local {
     fn write_now(&self, write: &Write) -> Option<Receipt> {
         let batch = Batch::from(write.clone());
         self.advance_watermark();
-        if self.priority.blocks(batch.writes()) || !self.ftl.is_ready(&batch) {
+        if self.timeline.priority.blocks(batch.writes()) || !self.ftl.is_ready(&batch) {
             return None;
         }
         // Nothing was read, and the time is after every other, so there is nothing to validate.
-        let time = self.clock.next(self.wall());
+        let time = self.timeline.next(&self.handle, 1);
         let ticket = self.ftl.apply(&batch, time.into()).ok()?;
         self.validator.borrow_mut().note_blind_write(KeyHash::of(&write.key), time);
         bump(&self.counters.commits);

@@ -3,14 +3,10 @@
 //!
 //! This file keeps the time; `reads` and `commits` have the other roles.
 
-mod blind_writes;
-mod clock;
 mod commits;
-mod priority;
 mod reads;
-mod swaps;
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::future::ready;
 use std::rc::Rc;
 use std::time::Duration;
@@ -19,64 +15,44 @@ use semel_ftl::{Ftl, GroupCensus, Stats, Ticket, Timestamp};
 use semel_runtime::Handle;
 use semel_txn::Watermark;
 
-use crate::{Admin, Counters, Databases, Durability, Era, Error, Pending, Result, Scope, Timekeeper, limits};
-use blind_writes::LazyValidator;
-use clock::Clock;
-pub use commits::{ALONE, refresh};
-use priority::Priority;
-use swaps::Swaps;
+use crate::blind_writes::LazyValidator;
+use crate::databases::DATABASES_KEY;
+use crate::timeline::{Timeline, read_eras};
+use crate::{Admin, Counters, Databases, Durability, Era, Error, Pending, Result, Scope, Timekeeper};
+pub use commits::refresh;
 
-/// How far beyond a time that it serves the store promises, so that most reads need no write.
-const PROMISE_AHEAD: Duration = Duration::from_millis(100);
-
-/// The store of one image.
+/// The store of an image that has one log.
 pub struct Local {
     handle: Handle,
     ftl: Ftl,
-    clock: Clock,
-    swaps: Swaps,
+    timeline: Timeline,
     validator: RefCell<LazyValidator>,
-    /// Holds the open snapshots. The retention time is real time, so it is taken off by the clock.
+    /// Holds the open snapshots.
     watermark: RefCell<Watermark>,
-    retain: Duration,
-    /// After a restart the clock begins above this.
-    promised: Cell<Timestamp>,
-    promising: tokio::sync::Mutex<()>,
-    priority: Rc<Priority>,
     counters: Counters,
 }
 
 impl Local {
     /// A store on `ftl` that keeps old versions readable for `retain`, space allowing.
     pub async fn open(handle: &Handle, ftl: Ftl, retain: Duration) -> Rc<Self> {
-        let clock = Clock::open(handle, &ftl).await;
-        let swaps = Swaps::read(&ftl).await.unwrap_or_else(|error| {
-            tracing::warn!("any SWAPDB is undone, because the table of databases cannot be read: {error}");
-            Swaps::default()
-        });
+        let timeline = Timeline::new(retain);
+        let eras = read_eras(&ftl).await;
+        let tables = ftl.history(DATABASES_KEY, usize::MAX).await.map_err(Error::from);
         let horizon = ftl.horizon();
+        timeline.restore(handle, horizon, eras, tables);
         Rc::new(Self {
             handle: handle.clone(),
             ftl,
-            clock,
-            swaps,
+            timeline,
             validator: LazyValidator::new(horizon).into(),
             watermark: Watermark::new(Duration::ZERO).into(),
-            retain,
-            promised: horizon.into(),
-            promising: tokio::sync::Mutex::new(()),
-            priority: Rc::default(),
             counters: Counters::default(),
         })
     }
 
-    fn wall(&self) -> Timestamp {
-        Timestamp(self.priority.stopped_at_ns().unwrap_or_else(|| self.handle.wall_ns()))
-    }
-
     /// Where the watermark may be at `now`.
     fn oldest_needed(&self, now: Timestamp) -> Timestamp {
-        self.watermark.borrow_mut().at(self.era(now).before(now, self.retain))
+        self.watermark.borrow_mut().at(self.timeline.retained_from(now))
     }
 
     fn advance_watermark(&self) {
@@ -85,25 +61,8 @@ impl Local {
         self.ftl.limit_watermark(now);
     }
 
-    /// Sees to it that after a restart the clock begins above `at`, which is not in the future.
     async fn promise(&self, at: Timestamp) -> Result<()> {
-        if at <= self.promised.get() {
-            return Ok(());
-        }
-        let _one_at_a_time = self.promising.lock().await;
-        if at <= self.promised.get() {
-            return Ok(());
-        }
-        let now = self.now().max(at);
-        let promise = now.max(self.era(now).store_time(self.wall() + PROMISE_AHEAD));
-        match self.ftl.promise(promise).await {
-            // A store that takes no writes cannot spoil the time, and must still be readable.
-            Ok(()) | Err(semel_ftl::Error::ReadOnly(_) | semel_ftl::Error::Full) => {
-                self.promised.set(promise);
-                Ok(())
-            }
-            Err(error) => Err(error.into()),
-        }
+        self.timeline.promise(&self.handle, at, async |horizon| Ok(self.ftl.promise(horizon).await?)).await
     }
 }
 
@@ -113,19 +72,19 @@ impl Timekeeper for Local {
     }
 
     fn now(&self) -> Timestamp {
-        self.clock.now(self.wall())
+        self.timeline.now(&self.handle)
     }
 
     fn era(&self, at: Timestamp) -> Era {
-        self.clock.era(at)
+        self.timeline.clock.era(at)
     }
 
     fn databases(&self, at: Timestamp) -> Databases {
-        self.swaps.at(at)
+        self.timeline.swaps.at(at)
     }
 
     fn is_clock_stopped(&self) -> bool {
-        self.priority.stopped_at_ns().is_some()
+        self.timeline.priority.is_clock_stopped()
     }
 
     fn catch_up<'a>(&'a self, _scope: &'a Scope) -> Pending<'a, ()> {
@@ -134,19 +93,7 @@ impl Timekeeper for Local {
 
     fn fix_time(&self, at: Timestamp, _for_all_keys: bool) -> Pending<'_, ()> {
         Box::pin(async move {
-            if at > self.now() {
-                let wait =
-                    Duration::from_nanos(self.era(at).wall_time(at).0.saturating_sub(self.handle.wall_ns()));
-                if wait > limits::MAX_SKEW {
-                    return Err(limits::in_the_future());
-                }
-                // Moving the clock there at once would expire keys early.
-                self.handle.sleep(wait).await;
-            }
-            if at > self.now() {
-                self.priority.clock_runs().await;
-            }
-            self.clock.observe(at);
+            self.timeline.reach(&self.handle, at).await?;
             // The retention time passes whether or not anything is written.
             if at < self.oldest_needed(self.now()) {
                 self.advance_watermark();
@@ -219,7 +166,7 @@ mod tests {
     use semel_txn::Proposal;
 
     use super::*;
-    use crate::{Store, run};
+    use crate::{ALONE, Store, run};
 
     const PAUSE: Duration = Duration::from_millis(500);
 

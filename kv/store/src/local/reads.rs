@@ -10,7 +10,9 @@ use crate::{Admin, Found, KeyCount, Listing, Pending, Reader, Result, Timekeeper
 impl Local {
     /// A key that is shown as expired must stay so, even if the wall clock is set back during a restart.
     async fn keep_expired(&self, found: Found) -> Result<Found> {
-        if let Some(expires) = found.expires.filter(|&at| found.value.is_none() && at > self.promised.get()) {
+        if let Some(expires) =
+            found.expires.filter(|&at| found.value.is_none() && !self.timeline.is_promised(at))
+        {
             Box::pin(self.promise(expires)).await?;
         }
         Ok(found)

@@ -5,9 +5,8 @@ use std::time::Duration;
 
 use futures_util::future::{try_join, try_join_all};
 use semel_collections::reaper::reap_all;
-use semel_ftl::Ftl;
 use semel_sim::collections::{Journal, Mismatch};
-use semel_store::{Error, Local, Store};
+use semel_store::{Error, Store};
 
 use super::harness::Harness;
 use super::violation::{Result, Violation};
@@ -16,7 +15,7 @@ const TRANSACTIONS_PER_CLIENT: u32 = 300;
 const LAPS: u32 = 100;
 
 /// The FTL's error behind one of the store's, so that a cut or a fault can explain it.
-fn cause(error: Error) -> Violation {
+pub(super) fn cause(error: Error) -> Violation {
     match error {
         Error::Corrupt => semel_ftl::Error::Corrupt.into(),
         Error::ReadOnly(why) => semel_ftl::Error::ReadOnly(why).into(),
@@ -33,9 +32,8 @@ pub(super) struct Round<'a> {
 }
 
 impl<'a> Round<'a> {
-    pub(super) async fn new(harness: &'a Harness, journal: &'a Journal, ftl: &Ftl) -> Self {
-        let retain = Duration::from_millis(harness.setup.retained);
-        Self { harness, journal, store: Local::open(&harness.handle, ftl.clone(), retain).await }
+    pub(super) fn new(harness: &'a Harness, journal: &'a Journal, store: Rc<dyn Store>) -> Self {
+        Self { harness, journal, store }
     }
 
     /// Compares the collections with the model, and checks that no node is missing or orphaned.

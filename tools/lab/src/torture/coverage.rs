@@ -1,5 +1,7 @@
 //! What trials went through.
 
+use semel_ftl::Stats;
+
 /// What trials went through. It shows whether a run that found nothing had the chance to.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize)]
 #[non_exhaustive]
@@ -24,9 +26,17 @@ pub struct Coverage {
     pub full_writes: u64,
     /// Drives that ended read-only through wear.
     pub worn_out: u64,
+    /// Cuts that left a transaction in only some of its partitions.
+    pub torn_commits: u64,
 }
 
 impl Coverage {
+    /// Counts what a mount has done between two looks at its figures.
+    pub(super) fn note_work(&mut self, before: &Stats, after: &Stats) {
+        self.collections += after.collections - before.collections;
+        self.bad_chunks += u64::from(after.bad_chunks - before.bad_chunks);
+    }
+
     pub(super) fn add(&mut self, other: &Self) {
         self.seeds += other.seeds;
         self.cuts += other.cuts;
@@ -37,6 +47,7 @@ impl Coverage {
         self.bad_chunks += other.bad_chunks;
         self.corrupt_reads += other.corrupt_reads;
         self.full_writes += other.full_writes;
+        self.torn_commits += other.torn_commits;
         self.worn_out += other.worn_out;
     }
 }

@@ -130,4 +130,16 @@ impl Setup {
             retained: one_of(rng, &[0, 10, 100]),
         }
     }
+
+    /// Gives each of so many partitions what one log would have.
+    pub(super) fn divided(mut self, partitions: u32) -> Self {
+        self.format.partitions = partitions;
+        self.size *= u64::from(partitions);
+        self.profile.zoned.max_active *= partitions;
+        if partitions > 1 {
+            // The first partition has the chunks at the start of the drive as well.
+            self.size += 8 * u64::from(self.profile.pages_per_block * PAGE_BYTES);
+        }
+        self
+    }
 }

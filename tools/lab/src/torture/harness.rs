@@ -6,6 +6,7 @@
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
 use std::rc::Rc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use rand::distr::uniform::SampleUniform;
@@ -43,9 +44,15 @@ pub(super) fn key_name(key: usize) -> Bytes {
 }
 
 impl Harness {
-    pub(super) fn new(handle: Handle, kind: FtlKind, buffer: Option<BufferKind>, seed: u64) -> Self {
+    pub(super) fn new(
+        handle: Handle,
+        kind: FtlKind,
+        buffer: Option<BufferKind>,
+        partitions: u32,
+        seed: u64,
+    ) -> Self {
         let mut rng = Pcg64Mcg::seed_from_u64(seed);
-        let setup = Setup::new(kind, buffer, &mut rng);
+        let setup = Setup::new(kind, buffer, &mut rng).divided(partitions);
         let ssd = Emulator::scratch(&handle, &setup.profile, setup.size)
             .expect("the drive is small and its profile sound");
         tracing::debug!("{setup:?}");
@@ -72,6 +79,11 @@ impl Harness {
     pub(super) fn pick_key(&self) -> usize {
         let keys = if self.chance(0.3) { HOT_KEYS } else { self.model.borrow().keys() };
         self.pick(0..keys)
+    }
+
+    /// How much history a store keeps.
+    pub(super) fn retain(&self) -> Duration {
+        Duration::from_millis(self.setup.retained)
     }
 
     pub(super) fn now(&self) -> u64 {

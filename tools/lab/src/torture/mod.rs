@@ -8,6 +8,7 @@
 //! | `drive`, `harness` | The drive that a seed stands for, and the state that a trial's clients share |
 //! | `writes`, `checks` | The clients' writes; their reads, and the check after recovery |
 //! | `collections` | Transactions on collections, in the place of those |
+//! | `partitions`, `ledger` | The same cycles on a store of several partitions, and transactions across those |
 //! | `model`, `violation` | What the store must hold, and the ways in which it can fail to |
 
 mod checks;
@@ -15,7 +16,9 @@ mod collections;
 mod coverage;
 mod drive;
 mod harness;
+mod ledger;
 mod model;
+mod partitions;
 mod runner;
 mod trial;
 mod violation;
@@ -24,3 +27,4 @@ mod writes;
 pub use coverage::Coverage;
 pub use drive::BufferKind;
 pub use runner::{Failure, Results, Settings, run};
+pub use semel_store::PlantedFault;

@@ -5,11 +5,15 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
 
-use semel_ftl::{FtlKind, GcPolicy, Options, PlantedBug};
+use semel_ftl::{FtlKind, GcPolicy, MAX_PARTITIONS, Options, PlantedBug};
+use semel_runtime::Runtime;
+use semel_sim::collections::Journal;
+use semel_store::PlantedFault;
 
 use super::coverage::Coverage;
 use super::drive::BufferKind;
-use super::trial::{self, Outcome};
+use super::harness::Harness;
+use super::{partitions, trial};
 use crate::error::{Result, check_setting};
 use crate::progress::Progress;
 
@@ -37,6 +41,10 @@ pub struct Settings {
     pub write_buffer: Option<BufferKind>,
     /// Whether the key-value FTLs run transactions on collections, and the reaper, instead of plain writes.
     pub collections: bool,
+    /// With more than one, each drive is divided into so many partitions, and transactions run across them. Default 1.
+    pub partitions: u32,
+    /// A fault to plant in such a store.
+    pub planted_fault: Option<PlantedFault>,
 }
 
 impl Default for Settings {
@@ -52,6 +60,8 @@ impl Default for Settings {
             gc: GcPolicy::GREEDY,
             write_buffer: None,
             collections: false,
+            partitions: 1,
+            planted_fault: None,
         }
     }
 }
@@ -90,6 +100,9 @@ pub struct Results {
 /// Runs trials until a limit is reached. Progress counts power cuts.
 pub fn run(settings: &Settings, progress: &dyn Progress) -> Result<Results> {
     check_setting(!settings.ftls.is_empty(), "ftls", "a list of at least one")?;
+    check_setting((1..=MAX_PARTITIONS).contains(&settings.partitions), "partitions", "from 1 to 64")?;
+    let can_divide = settings.partitions == 1 || !settings.ftls.iter().any(|ftl| ftl.stores_blocks());
+    check_setting(can_divide, "ftls", "key-value FTLs if there are partitions")?;
     progress.start(settings.cuts);
     progress.describe("cuts");
     let runner = Runner {
@@ -108,6 +121,29 @@ pub fn run(settings: &Settings, progress: &dyn Progress) -> Result<Results> {
     let mut results = runner.results.into_inner().unwrap_or_else(PoisonError::into_inner);
     results.seconds = runner.start.elapsed().as_secs_f64();
     Ok(results)
+}
+
+/// What one trial went through, and what broke if anything did.
+fn run_trial(settings: &Settings, ftl: FtlKind, seed: u64) -> (Coverage, Option<String>) {
+    let mut options = Options::default();
+    options.planted = settings.planted;
+    options.gc = settings.gc;
+    let runtime = Runtime::simulated();
+    let mut harness = Harness::new(runtime.handle(), ftl, settings.write_buffer, settings.partitions, seed);
+    harness.journal = settings.collections.then(Journal::default);
+    let trial = async {
+        match semel_ftl::format(&harness.handle, harness.ssd.clone(), &harness.setup.format).await {
+            Err(error) if harness.explains(&error) => return Ok(()),
+            outcome => outcome?,
+        }
+        match settings.partitions {
+            1 => trial::run_rounds(&harness, &options).await,
+            _ => partitions::run_rounds(&harness, &options, settings.planted_fault).await,
+        }
+    };
+    let violation = runtime.block_on(trial).err();
+    let coverage = harness.coverage.take();
+    (coverage, violation.map(|violation| format!("after {} cuts, {violation}", coverage.cuts)))
 }
 
 /// What the threads share.
@@ -137,13 +173,9 @@ impl Runner<'_> {
         while let Some(number) = self.claim_trial() {
             let seed = settings.seed.wrapping_add(number);
             let ftl = settings.ftls[number as usize % settings.ftls.len()];
-            let mut options = Options::default();
-            options.planted = settings.planted;
-            options.gc = settings.gc;
-            let outcome = std::panic::catch_unwind(|| {
-                trial::run(ftl, settings.write_buffer, seed, &options, settings.collections)
-            });
-            let Outcome { coverage, failure } = outcome.unwrap_or_else(|_| Outcome::panicked());
+            let outcome = std::panic::catch_unwind(|| run_trial(settings, ftl, seed));
+            let (coverage, failure) =
+                outcome.unwrap_or_else(|_| (Coverage::default(), Some("the code panicked".into())));
             self.progress.advance(coverage.cuts);
 
             let mut results = self.results.lock().unwrap_or_else(PoisonError::into_inner);

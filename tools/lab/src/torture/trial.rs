@@ -5,63 +5,27 @@ use std::pin::pin;
 use std::time::Duration;
 
 use futures_util::future::{Either, select, try_join_all};
-use semel_ftl::{FtlKind, Options, Stats};
-use semel_runtime::{Handle, Runtime};
-use semel_sim::collections::Journal;
+use semel_ftl::{Options, Stats};
+use semel_runtime::Handle;
+use semel_store::Local;
 
 use super::checks::{read, verify_recovery};
 use super::collections::Round;
-use super::coverage::Coverage;
-use super::drive::BufferKind;
 use super::harness::Harness;
 use super::model::Model;
 use super::violation::{Result, Violation};
 use super::writes::{write_block, write_keys};
 use crate::mounted::Mounted;
 
-const ROUNDS: u64 = 100;
+pub(super) const ROUNDS: u64 = 100;
 const REQUESTS_PER_CLIENT: u32 = 3000;
 /// Simulated time after which work that has not reached its cut counts as stuck.
 const STUCK_AFTER: Duration = Duration::from_secs(20);
 const MEAN_RECORD_BYTES: f64 = 1100.0;
 /// As a number of device operations before a cut.
-const NEVER: u64 = u64::MAX;
+pub(super) const NEVER: u64 = u64::MAX;
 
-pub(super) struct Outcome {
-    pub(super) coverage: Coverage,
-    /// What broke, if anything.
-    pub(super) failure: Option<String>,
-}
-
-impl Outcome {
-    pub(super) fn panicked() -> Self {
-        Self { coverage: Coverage::default(), failure: Some("the code panicked".into()) }
-    }
-}
-
-pub(super) fn run(
-    kind: FtlKind,
-    buffer: Option<BufferKind>,
-    seed: u64,
-    base: &Options,
-    collections: bool,
-) -> Outcome {
-    let runtime = Runtime::simulated();
-    let mut harness = Harness::new(runtime.handle(), kind, buffer, seed);
-    harness.journal = collections.then(Journal::default);
-    let violation = runtime.block_on(run_rounds(&harness, base)).err();
-    let coverage = harness.coverage.take();
-    Outcome {
-        coverage,
-        failure: violation.map(|violation| format!("after {} cuts, {violation}", coverage.cuts)),
-    }
-}
-
-async fn run_rounds(harness: &Harness, base: &Options) -> Result<()> {
-    match semel_ftl::format(&harness.handle, harness.ssd.clone(), &harness.setup.format).await {
-        Err(error) if harness.explains(&error) => return Ok(()),
-        outcome => outcome?,
-    }
+pub(super) async fn run_rounds(harness: &Harness, base: &Options) -> Result<()> {
     for round in 0..ROUNDS {
         // Each mount is a process of its own, which the cut kills.
         let process = harness.handle.new_process();
@@ -81,7 +45,7 @@ async fn run_rounds(harness: &Harness, base: &Options) -> Result<()> {
 }
 
 /// Runs `work` until the power is cut, some device operations from now. `None` if that or a fault came first.
-async fn until_cut<T>(
+pub(super) async fn until_cut<T>(
     harness: &Harness,
     operations: u64,
     work: impl Future<Output = Result<T>>,
@@ -100,18 +64,28 @@ async fn until_cut<T>(
     }
 }
 
-/// Mounts with `base` and some random options, and sometimes cuts the power during recovery.
-async fn mount(harness: &Harness, process: &Handle, base: &Options) -> Result<Option<Mounted>> {
+/// `base` with some random options, and the device operations before a cut, which sometimes falls in the recovery.
+pub(super) fn plan_mount(harness: &Harness, base: &Options) -> (Options, u64) {
     // Half of the mounts have a cache, and half have a packing delay.
     let mut options = base.clone().with_cache(harness.pick(0..2) * 50_000);
     options.pack_delay = Duration::from_micros(harness.pick(0..2) * harness.pick(0..300));
-    let operations = if harness.chance(0.15) { harness.pick(1..600) } else { NEVER };
+    (options, if harness.chance(0.15) { harness.pick(1..600) } else { NEVER })
+}
+
+/// The device operations of a round's work.
+pub(super) fn plan_work(harness: &Harness) -> u64 {
+    let max_operations = if harness.chance(0.3) { 1500 } else { 150 };
+    harness.pick(1..max_operations)
+}
+
+async fn mount(harness: &Harness, process: &Handle, base: &Options) -> Result<Option<Mounted>> {
+    let (options, operations) = plan_mount(harness, base);
     let kind = harness.setup.format.kind;
     let mounting = async { Ok(Mounted::mount(process, harness.ssd.clone(), kind, &options).await?) };
     until_cut(harness, operations, mounting).await
 }
 
-async fn power_cycle(harness: &Harness) {
+pub(super) async fn power_cycle(harness: &Harness) {
     // Now and then only the process dies, and the drive keeps what it had.
     let keeps_power = harness.chance(0.05) && harness.setup.profile.faults.flush_failure == 0.0;
     if !keeps_power {
@@ -142,7 +116,10 @@ async fn verify_and_work(harness: &Harness, mounted: &Mounted, round: u64) -> Re
         (Some(_), Mounted::Keys(_)) if before.read_only.is_some() => {
             return check_read_only(harness, &before);
         }
-        (Some(journal), Mounted::Keys(ftl)) => Some(Round::new(harness, journal, ftl).await),
+        (Some(journal), Mounted::Keys(ftl)) => {
+            let store = Local::open(&harness.handle, ftl.clone(), harness.retain()).await;
+            Some(Round::new(harness, journal, store))
+        }
         _ => None,
     };
     let verified = match &collections {
@@ -156,23 +133,19 @@ async fn verify_and_work(harness: &Harness, mounted: &Mounted, round: u64) -> Re
         return check_read_only(harness, &before);
     }
 
-    let max_operations = if harness.chance(0.3) { 1500 } else { 150 };
-    let operations = harness.pick(1..max_operations);
+    let operations = plan_work(harness);
     let clients = (0..harness.setup.clients).map(|_| client(harness, mounted));
     match &collections {
         Some(collections) => _ = until_cut(harness, operations, collections.work()).await?,
         None => _ = until_cut(harness, operations, try_join_all(clients)).await?,
     }
 
-    let after = mounted.stats();
-    let mut coverage = harness.coverage.borrow_mut();
-    coverage.collections += after.collections - before.collections;
-    coverage.bad_chunks += u64::from(after.bad_chunks - before.bad_chunks);
+    harness.coverage.borrow_mut().note_work(&before, &mounted.stats());
     Ok(ControlFlow::Continue(()))
 }
 
 /// Only a fault may make a mount read-only, and only a failed flush may have passed by the next one.
-fn check_read_only(harness: &Harness, stats: &Stats) -> Result<ControlFlow<()>> {
+pub(super) fn check_read_only(harness: &Harness, stats: &Stats) -> Result<ControlFlow<()>> {
     let faults = &harness.setup.profile.faults;
     if faults.erase_failure + faults.bit_flip + faults.flush_failure == 0.0 {
         return Err(Violation::ReadOnly);

@@ -26,6 +26,12 @@ pub(super) enum Violation {
     WrongHistory { key: usize, found: History, written: History },
     #[error("block {block} fits no prefix of the writes that has all the flushed ones")]
     WrongBlock { block: usize },
+    #[error(
+        "transaction {id} has committed on what it read of key {key}, which no commit before it left there"
+    )]
+    LostDependency { id: u64, key: usize },
+    #[error("the history of key {key} shows transaction {id}, which never committed")]
+    GhostVersion { key: usize, id: u64 },
     #[error("{0}")]
     Collections(semel_sim::collections::Mismatch),
 }

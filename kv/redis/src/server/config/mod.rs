@@ -71,6 +71,7 @@ pub(super) async fn config(shared: &Rc<Shared>, args: Args<'_>) -> Result<Reply>
         b"get" => return Ok(get(shared, &args[2..])),
         b"set" => set(shared, &args[2..])?,
         b"resetstat" => {
+            shared.collect_reports().await;
             shared.statistics.reset();
             shared.key_counts.reset_expired(&shared.store).await;
         }

@@ -4,8 +4,8 @@
 
 mod pipeline;
 mod replies;
+pub(super) mod travel;
 
-use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
 use std::net::SocketAddr;
@@ -23,7 +23,7 @@ use super::client::Buffers;
 use super::session::Session;
 use super::shared::Shared;
 use super::statistics::add;
-use crate::resp::{Parser, Request};
+use super::visit::Traffic;
 
 /// With this many bytes of replies unsent, no more commands run.
 const UNSENT_BYTES: usize = 8 << 20;
@@ -31,6 +31,8 @@ const UNSENT_BYTES: usize = 8 << 20;
 const UNREAD_BYTES: usize = 32 << 20;
 /// Past this much in all connections together, the one that holds most is closed.
 const TOTAL_BYTES: usize = 1 << 30;
+/// Past this much on one of the other threads, connections go home and count there.
+const VISITORS_BYTES: usize = 64 << 20;
 /// A connection keeps buffers of up to this size while it is idle.
 const MODEST_BYTES: usize = 256 << 10;
 
@@ -45,20 +47,45 @@ struct Connection {
     shared: Rc<Shared>,
     stream: Rc<Stream>,
     session: Session,
-    parser: Parser,
-    input: BytesMut,
-    requests: VecDeque<Request>,
-    output: Vec<u8>,
-    sent: usize,
+    traffic: Traffic,
     provisional: Vec<Provisional>,
-    /// What this connection has added to the total.
-    charged: usize,
+    charged: Charge,
     /// Whether the last GET found a large value, so that the next had better run alone.
     large_values: bool,
-    /// Whether the client has sent all that it will.
-    at_end: bool,
     /// The memory that the streamed parts of the current reply hold.
     streaming: usize,
+    /// The other thread that serves it when it is busy, if there is one.
+    host: Option<usize>,
+    /// How many of its latest commands could have run there.
+    streak: u32,
+}
+
+/// What a connection has added to its thread's total of buffered bytes.
+struct Charge {
+    shared: Rc<Shared>,
+    bytes: usize,
+}
+
+impl Charge {
+    /// Returns the new total.
+    fn set(&mut self, bytes: usize) -> usize {
+        let total = &self.shared.state.buffered;
+        total.set(total.get() + bytes - std::mem::replace(&mut self.bytes, bytes));
+        total.get()
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.set(0);
+    }
+}
+
+/// Why a connection has stopped running on this thread.
+#[derive(PartialEq, Eq)]
+enum Ending {
+    Closes,
+    Moves,
 }
 
 pub(super) async fn serve(shared: Rc<Shared>, stream: Stream, peer: SocketAddr) {
@@ -72,33 +99,40 @@ pub(super) async fn serve(shared: Rc<Shared>, stream: Stream, peer: SocketAddr) 
 
     let stream = Rc::new(stream);
     let session = Session::new(shared.clone(), peer, Rc::downgrade(&stream));
-    let mut connection = Connection {
-        shared,
-        stream,
-        session,
-        parser: Parser::default(),
-        input: BytesMut::new(),
-        requests: VecDeque::new(),
-        output: Vec::new(),
-        sent: 0,
-        provisional: Vec::new(),
-        charged: 0,
-        large_values: true,
-        at_end: false,
-        streaming: 0,
-    };
-    match connection.run().await {
-        Ok(()) => {
-            // To the other clients it has gone already.
-            connection.session.client.evicted.set(true);
-            connection.stream.linger(&handle).await;
-        }
-        Err(error) => tracing::debug!("the connection from {peer} ended: {error}"),
+    let connection = Connection::new(stream, session, Traffic::default());
+    if let Err(error) = connection.run_to_the_end().await {
+        tracing::debug!("the connection from {peer} ended: {error}");
     }
 }
 
 impl Connection {
-    async fn run(&mut self) -> io::Result<()> {
+    fn new(stream: Rc<Stream>, session: Session, traffic: Traffic) -> Self {
+        let shared = session.shared.clone();
+        Self {
+            host: shared.crew.host_of(session.client.id),
+            charged: Charge { shared: shared.clone(), bytes: 0 },
+            shared,
+            stream,
+            session,
+            traffic,
+            provisional: Vec::new(),
+            large_values: true,
+            streaming: 0,
+            streak: 0,
+        }
+    }
+
+    async fn run_to_the_end(mut self) -> io::Result<()> {
+        while self.run().await? == Ending::Moves {
+            self = Box::pin(self.travel()).await?;
+        }
+        // To the other clients it has gone already.
+        self.session.client.evicted.set(true);
+        self.stream.linger(self.shared.store.handle()).await;
+        Ok(())
+    }
+
+    async fn run(&mut self) -> io::Result<Ending> {
         loop {
             self.session.client.is_running.set(true);
             let more = self.execute().await?;
@@ -106,13 +140,17 @@ impl Connection {
             self.session.client.is_running.set(false);
             bump(&self.session.client.turns);
             self.charge()?;
+            if self.must_move() {
+                return Ok(Ending::Moves);
+            }
             // An element may have been taken for it just now.
             let more = more || self.session.client.has_news.get();
-            let no_more_will_come = self.at_end || self.shared.state.stopping.get();
+            let no_more_will_come = self.traffic.at_end || self.shared.state.stopping.get();
             if self.session.closing || (!more && no_more_will_come) {
                 self.session.reset();
                 add(&self.shared.statistics.output_bytes, self.unsent());
-                return self.stream.write_all(&self.output[self.sent..]).await;
+                self.stream.write_all(&self.traffic.output[self.traffic.sent..]).await?;
+                return Ok(Ending::Closes);
             }
             if !self.exchange(more).await? {
                 yield_now().await;
@@ -121,7 +159,7 @@ impl Connection {
     }
 
     fn unsent(&self) -> usize {
-        self.output.len() - self.sent
+        self.traffic.output.len() - self.traffic.sent
     }
 
     /// Writes and reads what the socket allows, and waits until there is something to run. Says whether it
@@ -130,10 +168,11 @@ impl Connection {
         let mut waited = false;
         poll_fn(|cx| {
             while self.unsent() > 0
-                && let Poll::Ready(count) = self.stream.poll_write(cx, &self.output[self.sent..])
+                && let Poll::Ready(count) =
+                    self.stream.poll_write(cx, &self.traffic.output[self.traffic.sent..])
             {
                 let count = count?;
-                self.sent += count;
+                self.traffic.sent += count;
                 add(&self.shared.statistics.output_bytes, count);
                 self.show_buffers();
                 // One that is still taking a long reply is not idle.
@@ -141,11 +180,12 @@ impl Connection {
                     self.session.client.active_at.set(self.shared.store.handle().now());
                 }
             }
-            if self.sent > self.unsent() {
-                self.output.drain(..std::mem::take(&mut self.sent));
-                let is_oversized = self.output.capacity() > MODEST_BYTES.max(4 * self.output.len());
+            if self.traffic.sent > self.unsent() {
+                self.traffic.output.drain(..std::mem::take(&mut self.traffic.sent));
+                let is_oversized =
+                    self.traffic.output.capacity() > MODEST_BYTES.max(4 * self.traffic.output.len());
                 if is_oversized && self.streaming == 0 {
-                    self.output.shrink_to(self.output.len());
+                    self.traffic.output.shrink_to(self.traffic.output.len());
                 }
             }
             let has_room = self.unsent() < UNSENT_BYTES;
@@ -153,16 +193,18 @@ impl Connection {
             if client.evicted.get() {
                 return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
             }
-            if (more || client.has_news.get()) && has_room {
+            // It can wait for its reader at home as well as here, except in the middle of a reply.
+            let can_go_home = client.is_sent_home.get() && !client.is_streaming.get();
+            if can_go_home || ((more || client.has_news.get()) && has_room) {
                 return Poll::Ready(Ok(waited));
             }
             let needs_more_bytes = !more && !client.is_blocked.get() && has_room;
-            if !self.at_end
-                && (self.input.len() < UNREAD_BYTES || needs_more_bytes)
-                && let Poll::Ready(count) = self.stream.poll_read(cx, &mut self.input)
+            if !self.traffic.at_end
+                && (self.traffic.input.len() < UNREAD_BYTES || needs_more_bytes)
+                && let Poll::Ready(count) = self.stream.poll_read(cx, &mut self.traffic.input)
             {
                 let count = count?;
-                self.at_end = count == 0;
+                self.traffic.at_end = count == 0;
                 add(&self.shared.statistics.input_bytes, count);
                 self.session.client.active_at.set(self.shared.store.handle().now());
                 return Poll::Ready(Ok(waited));
@@ -170,9 +212,9 @@ impl Connection {
             if self.shared.state.stopping.get() && !more {
                 return Poll::Ready(Ok(waited));
             }
-            if self.charged > MODEST_BYTES {
-                if self.input.is_empty() {
-                    self.input = BytesMut::new();
+            if self.charged.bytes > MODEST_BYTES {
+                if self.traffic.input.is_empty() {
+                    self.traffic.input = BytesMut::new();
                 }
                 self.charge()?;
             }
@@ -185,24 +227,28 @@ impl Connection {
 
     fn show_buffers(&self) {
         self.session.client.buffers.set(Buffers {
-            unparsed: self.input.len(),
-            input_room: self.input.capacity() - self.input.len(),
-            arguments: self.parser.held(),
+            unparsed: self.traffic.input.len(),
+            input_room: self.traffic.input.capacity() - self.traffic.input.len(),
+            arguments: self.traffic.parser.held(),
             unsent: self.unsent(),
-            output_capacity: self.output.capacity(),
+            output_capacity: self.traffic.output.capacity(),
         });
     }
 
     /// Counts this connection's memory towards the total, and fails if the connection must go to make room.
     fn charge(&mut self) -> io::Result<()> {
-        let held =
-            self.input.len() + self.parser.held() + self.unsent() + self.streaming + self.session.held();
-        let total = &self.shared.state.buffered;
-        total.set(total.get() + held - self.charged);
-        self.charged = held;
+        let held = self.traffic.input.len()
+            + self.traffic.parser.held()
+            + self.unsent()
+            + self.streaming
+            + self.session.held();
+        let total = self.charged.set(held);
         self.session.client.held.set(held);
         self.show_buffers();
-        if total.get() > TOTAL_BYTES {
+        if self.shared.home.is_some() && total > VISITORS_BYTES {
+            self.session.client.send_home();
+        }
+        if total > TOTAL_BYTES {
             self.evict_largest();
         }
         if self.session.client.evicted.get() { Err(io::ErrorKind::OutOfMemory.into()) } else { Ok(()) }
@@ -215,7 +261,7 @@ impl Connection {
             return;
         }
         // This connection is making progress, so it goes last, unless it holds more than one request can take.
-        let is_spared = |id: u64| id == self.session.client.id && self.charged <= limits::REQUEST_BYTES;
+        let is_spared = |id: u64| id == self.session.client.id && self.charged.bytes <= limits::REQUEST_BYTES;
         let Some(largest) =
             staying().max_by_key(|client| (!is_spared(client.id), !client.no_evict.get(), client.held.get()))
         else {
@@ -223,12 +269,5 @@ impl Connection {
         };
         tracing::warn!("closing the connection from {}: clients hold over 1 GiB of buffers", largest.peer);
         largest.evict();
-    }
-}
-
-impl Drop for Connection {
-    fn drop(&mut self) {
-        let total = &self.shared.state.buffered;
-        total.set(total.get() - self.charged);
     }
 }

@@ -14,24 +14,26 @@ const WINDOW: usize = 16;
 impl Connection {
     /// Parses until `count` requests are at hand.
     fn parse(&mut self, count: usize) {
-        self.parser.unauthenticated = !self.session.authenticated;
-        while self.requests.len() < count && !matches!(self.requests.back(), Some(Request::Malformed(_))) {
-            let Some(request) = self.parser.next(&mut self.input) else { return };
-            self.requests.push_back(request);
+        self.traffic.parser.unauthenticated = !self.session.authenticated;
+        while self.traffic.requests.len() < count
+            && !matches!(self.traffic.requests.back(), Some(Request::Malformed(_)))
+        {
+            let Some(request) = self.traffic.parser.next(&mut self.traffic.input) else { return };
+            self.traffic.requests.push_back(request);
         }
     }
 
     /// Parses some of a pipeline, and has the store load what their keys will need.
     fn look_ahead(&mut self) {
         self.parse(if self.session.authenticated { WINDOW } else { 1 });
-        if self.requests.len() < 2 {
+        if self.traffic.requests.len() < 2 {
             return;
         }
-        let mut keys = self.requests.iter().filter_map(|request| match request {
+        let mut keys = self.traffic.requests.iter().filter_map(|request| match request {
             Request::Command(args) => args.get(1).map(|key| &key[..]),
             _ => None,
         });
-        if self.session.plain_get(&self.requests[0]).is_some() {
+        if self.session.plain_get(&self.traffic.requests[0]).is_some() {
             self.shared.store.warm_values(&mut keys);
         } else {
             self.shared.store.warm(&mut keys);
@@ -41,7 +43,7 @@ impl Connection {
     /// Moves the client's messages to the output.
     fn take_mail(&mut self) {
         let mut mailbox = self.session.client.mailbox.borrow_mut();
-        self.output.append(&mut mailbox);
+        self.traffic.output.append(&mut mailbox);
         mailbox.shrink_to(MODEST_BYTES);
     }
 
@@ -62,28 +64,38 @@ impl Connection {
             if self.session.blocked.is_some() {
                 return Ok(false);
             }
-            if self.requests.is_empty() {
+            if self.traffic.requests.is_empty() {
                 self.look_ahead();
             }
-            let Some(next) = self.requests.front() else { return Ok(false) };
+            if !self.admit_next() {
+                return Ok(false);
+            }
+            let Some(next) = self.traffic.requests.front() else { return Ok(false) };
             let is_paused = self.session.is_paused(next);
             self.session.client.is_blocked.set(is_paused);
             if is_paused {
                 return Ok(false);
             }
+            if self.starts_with_sets() && self.execute_sets().await {
+                clock = self.shared.store.handle().now();
+                continue;
+            }
+            let Some(next) = self.traffic.requests.front() else { return Ok(false) };
             if let Some(answer) = self.session.execute_now(next, &mut clock) {
-                self.requests.pop_front();
+                self.traffic.requests.pop_front();
                 self.push(&answer);
                 continue;
             }
             if self.session.plain_get(next).is_some() {
                 self.execute_gets().await;
+            } else if self.shared.store.partitions().is_some() && self.execute_sets().await {
+                // It was a SET for another thread.
             } else if self.starts_with_scripts() {
                 Box::pin(self.execute_scripts()).await;
                 // The client can work on these replies while the next batch runs.
                 break;
             } else if !self.execute_on_one_collection().await?
-                && let Some(request) = self.requests.pop_front()
+                && let Some(request) = self.traffic.requests.pop_front()
                 && let Some(answer) = self.session.execute(request).await
             {
                 self.push_any(answer).await?;
@@ -95,7 +107,7 @@ impl Connection {
 
     /// Runs consecutive writes to one collection as one transaction, and says whether the next requests were such.
     async fn execute_on_one_collection(&mut self) -> io::Result<bool> {
-        let key_at = |index| match self.requests.get(index) {
+        let key_at = |index| match self.traffic.requests.get(index) {
             Some(Request::Command(args)) => args.get(1),
             _ => None,
         };
@@ -103,11 +115,11 @@ impl Connection {
         let handle = self.shared.store.handle().clone();
         let mut clock = handle.now();
         let queued: Vec<_> =
-            self.requests.iter().map_while(|request| self.session.enqueue(request, key)).collect();
+            self.traffic.requests.iter().map_while(|request| self.session.enqueue(request, key)).collect();
         let has_any = !queued.is_empty();
         for (command, answer) in queued {
             let answer = answer.await;
-            if let Some(Request::Command(args)) = self.requests.pop_front() {
+            if let Some(Request::Command(args)) = self.traffic.requests.pop_front() {
                 let started = std::mem::replace(&mut clock, handle.now());
                 self.session.count(command.name, &args, clock - started, &answer.reply);
                 self.session.show_monitors(&args);
@@ -117,18 +129,46 @@ impl Connection {
         Ok(has_any)
     }
 
+    /// Whether several SETs come next, which a store with partitions takes together.
+    fn starts_with_sets(&self) -> bool {
+        let requests = &self.traffic.requests;
+        let is_set = |request| self.session.plain_set(request).is_some();
+        requests.len() >= 2 && self.shared.store.partitions().is_some() && requests.iter().take(2).all(is_set)
+    }
+
+    /// Runs consecutive SETs with one message to each partition, and says whether it did.
+    async fn execute_sets(&mut self) -> bool {
+        let started = self.shared.store.handle().now();
+        let sets = self.traffic.requests.iter().map_while(|request| self.session.plain_set(request));
+        let Some(answers) = self.session.set_all(sets).await else { return false };
+        let share = (self.shared.store.handle().now() - started) / answers.len().max(1) as u32;
+        self.streak = self.streak.saturating_add(answers.len() as u32 - 1);
+        for answer in &answers {
+            if let Some(Request::Command(args)) = self.traffic.requests.pop_front() {
+                self.session.count("set", &args, share, &answer.reply);
+                self.session.show_monitors(&args);
+            }
+            self.push(answer);
+        }
+        true
+    }
+
     fn starts_with_scripts(&self) -> bool {
         let is_script = |request| self.session.script_for_batch(request).is_some();
-        self.requests.len() >= 2 && self.requests.iter().take(2).all(is_script)
+        self.traffic.requests.len() >= 2 && self.traffic.requests.iter().take(2).all(is_script)
     }
 
     /// Runs consecutive scripts as one transaction.
     async fn execute_scripts(&mut self) {
         self.parse(BATCH_SCRIPTS);
-        let scripts: Vec<_> =
-            self.requests.iter().map_while(|request| self.session.script_for_batch(request)).collect();
+        let scripts: Vec<_> = self
+            .traffic
+            .requests
+            .iter()
+            .map_while(|request| self.session.script_for_batch(request))
+            .collect();
         for answer in self.session.run_scripts(&scripts).await {
-            self.requests.pop_front();
+            self.traffic.requests.pop_front();
             self.push(&answer);
         }
     }
@@ -140,16 +180,17 @@ impl Connection {
         let window = if is_serial { 1 } else { WINDOW };
         self.parse(window);
         let started = self.shared.store.handle().now();
-        let keys = self.requests.iter().take(window).map_while(|request| self.session.plain_get(request));
+        let keys =
+            self.traffic.requests.iter().take(window).map_while(|request| self.session.plain_get(request));
         let answers = self.session.get_all(keys).await;
         let share = (self.shared.store.handle().now() - started) / answers.len().max(1) as u32;
-        let before = self.output.len();
+        let before = self.traffic.output.len();
         for answer in &answers {
-            if let Some(Request::Command(args)) = self.requests.pop_front() {
+            if let Some(Request::Command(args)) = self.traffic.requests.pop_front() {
                 self.session.count_get(&args, share, &answer.reply);
             }
             self.push(answer);
         }
-        self.large_values = self.output.len() - before > answers.len() * (64 << 10);
+        self.large_values = self.traffic.output.len() - before > answers.len() * (64 << 10);
     }
 }

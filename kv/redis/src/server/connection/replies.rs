@@ -14,53 +14,67 @@ const STREAM_BYTES: usize = 2 * UNSENT_BYTES + (1 << 20);
 impl Connection {
     /// Adds a reply to the output, and returns the places where its streamed parts belong.
     pub(super) fn push(&mut self, answer: &Answer) -> Vec<Gap> {
-        let start = self.output.len();
+        let start = self.traffic.output.len();
         let mut gaps = Vec::new();
-        answer.reply.encode_with_gaps(self.session.client.protocol.get(), &mut self.output, &mut gaps);
-        if !self.shared.store.is_durable(answer.ticket) && self.output.len() > start {
-            self.provisional.push(Provisional { place: start..self.output.len(), ticket: answer.ticket });
+        answer.reply.encode_with_gaps(
+            self.session.client.protocol.get(),
+            &mut self.traffic.output,
+            &mut gaps,
+        );
+        if !self.shared.store.is_durable(answer.ticket) && self.traffic.output.len() > start {
+            self.provisional
+                .push(Provisional { place: start..self.traffic.output.len(), ticket: answer.ticket });
         }
         gaps
     }
 
     pub(super) async fn push_any(&mut self, answer: Answer) -> io::Result<()> {
-        let start = self.output.len();
+        let start = self.traffic.output.len();
         let gaps = self.push(&answer);
         if gaps.is_empty() {
             return Ok(());
         }
-        Box::pin(self.stream_reply(start, gaps, answer.ticket)).await
+        self.session.client.is_streaming.set(true);
+        // A recall need not wait for it.
+        self.shared.state.departures.notify();
+        let outcome = Box::pin(self.stream_reply(start, gaps, answer.ticket)).await;
+        self.session.client.is_streaming.set(false);
+        outcome
     }
 
     /// Fills the gaps of the last reply, which begins at `start`, no faster than the client reads. An error in the middle
     /// of a reply can only end the connection.
     async fn stream_reply(&mut self, start: usize, gaps: Vec<Gap>, ticket: Ticket) -> io::Result<()> {
-        let framing = self.output[start..].to_vec();
+        let framing = self.traffic.output[start..].to_vec();
         self.wait_until_durable().await;
         if !self.shared.store.is_durable(ticket) {
             // The reply has become an error.
             return Ok(());
         }
         // Earlier replies may have become errors of another length.
-        self.output.truncate(self.output.len() - framing.len());
+        self.traffic.output.truncate(self.traffic.output.len() - framing.len());
         self.streaming = gaps.iter().map(|gap| gap.streamed.held).sum();
         let mut done = 0;
         for Gap { at, streamed } in gaps {
-            self.output.extend_from_slice(&framing[done..at - start]);
+            self.traffic.output.extend_from_slice(&framing[done..at - start]);
             done = at - start;
             let mut source = streamed.take_source().ok_or(io::ErrorKind::InvalidData)?;
             while let Some(items) = source.next().await.map_err(|error| self.cut_short(error))? {
                 // Growing by doubling would leave each smaller buffer resident, until the allocator gives it back.
-                if self.output.len() > 4 * MODEST_BYTES {
-                    self.output.reserve(STREAM_BYTES.saturating_sub(self.output.len()));
+                if self.traffic.output.len() > 4 * MODEST_BYTES {
+                    self.traffic.output.reserve(STREAM_BYTES.saturating_sub(self.traffic.output.len()));
                 }
-                streamed.shape.write_items(&items, self.session.client.protocol.get(), &mut self.output);
+                streamed.shape.write_items(
+                    &items,
+                    self.session.client.protocol.get(),
+                    &mut self.traffic.output,
+                );
                 self.charge()?;
                 self.wait_for_reader().await?;
             }
             self.streaming -= streamed.held;
         }
-        self.output.extend_from_slice(&framing[done..]);
+        self.traffic.output.extend_from_slice(&framing[done..]);
         Ok(())
     }
 
@@ -98,7 +112,7 @@ impl Connection {
             // From the end, so that the earlier places stay where they are.
             for reply in self.provisional.iter().rev() {
                 if !store.is_durable(reply.ticket) {
-                    self.output.splice(reply.place.clone(), replacement.iter().copied());
+                    self.traffic.output.splice(reply.place.clone(), replacement.iter().copied());
                 }
             }
         }

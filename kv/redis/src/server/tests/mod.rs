@@ -65,7 +65,7 @@ impl Machine {
             device: DeviceKind::Emu,
         };
         let store = Local::open(&self.handle, ftl, retain).await;
-        Shared::new(store, config, ([127, 0, 0, 1], 6379).into(), Stop::new())
+        Rc::new(Shared::new(store, config, ([127, 0, 0, 1], 6379).into(), Stop::new()))
     }
 }
 

@@ -9,18 +9,18 @@ use semel_txn::{KeyHash, Validator};
 /// Past this many, the validator learns only the time of the older half, and has reads from before that looked up again.
 const MOST: usize = 32_768;
 
-pub(super) struct LazyValidator {
+pub(crate) struct LazyValidator {
     validator: Validator,
     /// In the order of their times.
     blind_writes: Vec<(KeyHash, Timestamp)>,
 }
 
 impl LazyValidator {
-    pub(super) fn new(floor: Timestamp) -> Self {
+    pub(crate) fn new(floor: Timestamp) -> Self {
         Self { validator: Validator::new(floor), blind_writes: Vec::new() }
     }
 
-    pub(super) fn note_blind_write(&mut self, key: KeyHash, at: Timestamp) {
+    pub(crate) fn note_blind_write(&mut self, key: KeyHash, at: Timestamp) {
         if self.blind_writes.len() == MOST
             && let Some((_, latest)) = self.blind_writes.drain(..MOST / 2).next_back()
         {
@@ -30,7 +30,7 @@ impl LazyValidator {
     }
 
     /// The validator, which now knows of every write.
-    pub(super) fn current(&mut self) -> &mut Validator {
+    pub(crate) fn current(&mut self) -> &mut Validator {
         for (key, at) in self.blind_writes.drain(..) {
             self.validator.note_write(key, at);
         }
