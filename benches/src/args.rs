@@ -71,6 +71,8 @@ pub(crate) enum Part {
     Cluster,
     /// A shard with the hot cache beside one without
     HotCache,
+    /// Two partitions and two threads beside one, on an image in memory
+    Cores,
 }
 
 /// The size of Semel's image for so many keys.

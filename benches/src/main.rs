@@ -8,6 +8,7 @@
 //! | `collections` | Three more, on the server's collections |
 //! | `bullmq` | One more: a real job queue on the server and on Redis |
 //! | `cluster` | Two more: real clusters beside etcd and the release, and the hot cache |
+//! | `cores` | One more: Semel with partitions beside itself without |
 //! | `sides` | Semel and each peer, behind one interface |
 //! | `work`, `ledger`, `gaps` | The requests, and what a read may return |
 //! | `scores`, `plot` | Ratios with their spread, as tables and as a chart |
@@ -16,6 +17,7 @@ mod args;
 mod bullmq;
 mod cluster;
 mod collections;
+mod cores;
 mod engines;
 mod gaps;
 mod growth;
@@ -47,6 +49,7 @@ fn run_parts(args: &Args, scores: &mut Scores) -> anyhow::Result<()> {
             Part::Bullmq => bullmq::run(args, folder.path(), scores)?,
             Part::Growth => growth::run(args, folder.path(), scores)?,
             Part::Cluster => cluster::run(args, folder.path(), scores)?,
+            Part::Cores => cores::run(args, scores)?,
             Part::HotCache => cluster::hot_cache::run(args, folder.path(), scores)?,
         }
     }

@@ -73,6 +73,7 @@ impl Work {
 /// What one turn measured.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Sample {
+    pub(crate) requests: f64,
     pub(crate) per_sec: f64,
     pub(crate) cpu_us: Option<f64>,
     pub(crate) get_mean_us: Option<f64>,
@@ -170,6 +171,7 @@ impl Turn {
         let requests = puts + gets.len() as f64;
         let written = (bytes_written()? - self.written_before) as f64;
         Ok(Sample {
+            requests,
             per_sec: requests / seconds,
             cpu_us: Some(cpu.as_secs_f64() * 1e6 / requests),
             get_mean_us: (!gets.is_empty())

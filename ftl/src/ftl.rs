@@ -279,6 +279,7 @@ impl Ftl {
             moved_bytes: upper.moved_bytes + lower.moved_bytes,
             collections: upper.collections + lower.collections,
             read_only: lower.read_only.or(upper.read_only.clone()),
+            records_lost: lower.records_lost || upper.records_lost,
             page_size: lower.page_size,
             pages_read: lower.pages_read,
             pages_written: lower.pages_written,

@@ -50,6 +50,8 @@ pub struct Stats {
     pub watermark: Timestamp,
     /// Why writes are refused, if they are.
     pub read_only: Option<String>,
+    /// Whether damage has destroyed records whose keys are unknown.
+    pub records_lost: bool,
     /// The version of the image's format.
     pub format_version: u32,
     /// The dies that a stripe covers, and so that writes go to at once.
@@ -104,6 +106,7 @@ impl Stats {
         self.cache_misses += other.cache_misses;
         self.bad_chunks += other.bad_chunks;
         self.watermark = self.watermark.max(other.watermark);
+        self.records_lost |= other.records_lost;
         self.read_only = self.read_only.take().or_else(|| other.read_only.clone());
         self.written.moved_bytes += other.written.moved_bytes;
         self.written.padding_bytes += other.written.padding_bytes;

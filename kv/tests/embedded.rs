@@ -19,9 +19,10 @@ fn number(bytes: Option<semel_kv::Bytes>) -> i64 {
 
 #[test]
 fn transfers_from_many_threads_keep_the_total_in_every_snapshot() {
-    for &ftl in FtlKind::KEY_VALUE {
+    let divided = [1, 2, 4].map(|threads| options().partitions(4).threads(threads));
+    for options in FtlKind::KEY_VALUE.iter().map(|&ftl| options().ftl(ftl)).chain(divided) {
         let folder = tempfile::tempdir().unwrap();
-        let db = Db::open(folder.path().join("db"), options().ftl(ftl)).unwrap();
+        let db = Db::open(folder.path().join("db"), options).unwrap();
         let transfer = |db: Db, from: u8| {
             for to in (0..50).map(|step| (from + 1 + step % 3) % 4) {
                 let moved = db.transaction(|txn| {
@@ -265,4 +266,29 @@ fn a_thread_can_call_the_store_while_it_exits() {
     });
     thread.join().unwrap();
     assert_eq!(number(db.get("farewell").unwrap()), 20);
+}
+
+#[test]
+fn a_store_with_partitions_is_one_store_and_lets_go_of_its_image() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("db");
+    let db = Db::open(&path, options().partitions(4).threads(3)).unwrap();
+    assert!(matches!(Db::open(&path, options()), Err(Error::InUse(_))));
+    let tree = db.tree("tree");
+    let mut last = Timestamp::ZERO;
+    for key in 0..200u8 {
+        let time = db.put([key], [key]).unwrap();
+        assert!(std::mem::replace(&mut last, time) < time);
+        assert_eq!(db.get([key]).unwrap().unwrap(), [key][..]);
+        tree.put([key], [key; 100]).unwrap();
+    }
+    let before = db.stats().unwrap();
+    db.grow(128 << 20).unwrap();
+    assert!(db.stats().unwrap().capacity_bytes > 2 * before.capacity_bytes && before.keys > 200);
+    drop((tree, db));
+
+    let db = Db::open(&path, Options::new().threads(1).cache(0).read_only(true)).unwrap();
+    assert_eq!(db.snapshot().unwrap().count().unwrap(), 201);
+    assert!((0..200u8).all(|key| db.get([key]).unwrap().unwrap() == [key][..]));
+    assert!(matches!(db.put("a", "b"), Err(Error::ReadOnly(_))));
 }

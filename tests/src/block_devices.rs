@@ -4,7 +4,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
-use crate::harness::{FTLS, Folder, Process, binary, eventually, repository, server, succeed};
+use crate::harness::{FTLS, Folder, Process, STORES, binary, eventually, repository, server, succeed};
 use crate::script::Script;
 
 struct Loop<'a>(&'a Folder, String);
@@ -43,7 +43,7 @@ fn a_plain_block_device_works_with_each_sector_size() {
         folder.refuses(&format!("semel format {path} --device file --force"), "in use");
         folder.run("umount fs");
         folder.refuses(&format!("semel format {path} --device file"), "--force");
-        for ftl in FTLS {
+        for ftl in STORES {
             let port = crate::harness::free_port().to_string();
             succeed(
                 folder
@@ -63,7 +63,8 @@ fn a_zoned_nvme_drive_works_under_each_scheduler() {
     let console = succeed(
         folder.command("bash").arg(script("zoned")).arg(binary()).arg(repository().join("target/kernel")),
     );
-    assert_eq!(console.matches("cycle passed").count(), 6, "{console}");
+    assert_eq!(console.matches("cycle passed").count(), 7, "{console}");
+    assert!(console.contains("cannot be divided into 4 partitions"), "{console}");
     assert!(console.contains("use --device zoned") && console.contains("pass --force"), "{console}");
 }
 

@@ -138,6 +138,13 @@ impl Folder {
         process
     }
 
+    /// Makes the image `image`. Set `PARTITIONS` to divide every such image.
+    pub(crate) fn format(&self, flags: &str) {
+        let count = std::env::var("PARTITIONS").ok().filter(|_| !flags.contains("--partitions"));
+        let division = count.map(|count| format!("--partitions {count}")).unwrap_or_default();
+        self.run(&format!("semel format image {flags} {division}"));
+    }
+
     /// Serves the image `image` on a free port.
     pub(crate) fn serve(&self, flags: &str) -> Process {
         self.start(&format!("semel serve image --listen 127.0.0.1:0 {flags}"))
@@ -157,12 +164,10 @@ impl Folder {
     }
 }
 
-/// A new image with a server on it. Set `PARTITIONS` to divide every such image.
+/// A new image with a server on it.
 pub(crate) fn server(format: &str, flags: &str) -> (Process, Folder) {
     let folder = Folder::new();
-    let division = std::env::var("PARTITIONS").ok().filter(|_| !format.contains("--partitions"));
-    let division = division.map(|count| format!("--partitions {count}")).unwrap_or_default();
-    folder.run(&format!("semel format image {format} {division}"));
+    folder.format(format);
     (folder.serve(flags), folder)
 }
 

@@ -27,6 +27,7 @@ mod mount_crashes;
 mod mount_files;
 mod mounts;
 mod operators;
+mod partitions;
 mod pubsub;
 mod readme;
 mod releases;

@@ -73,7 +73,7 @@ async fn as_store(handle: &Handle, logs: &[Mounted]) -> semel_store::Result<Opti
     }
     Ok(Some(match &ftls[..] {
         [only] => Local::open(handle, only.clone(), Duration::MAX).await,
-        _ => Partitioned::over(handle, ftls, Duration::MAX, true, None).await?,
+        _ => Partitioned::over(handle, ftls, Duration::MAX, None).await?,
     }))
 }
 

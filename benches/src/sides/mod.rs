@@ -15,7 +15,7 @@ pub(crate) use crates::{Fjall, Redb};
 pub(crate) use fio::Fio;
 pub(crate) use ordered::{Ranged, Tree};
 pub(crate) use rocksdb::RocksDb;
-pub(crate) use semel::{Engine, Library, SyncLibrary};
+pub(crate) use semel::{Engine, Library, SyncLibrary, drive_library};
 pub(crate) use server::Server;
 pub(crate) use side::{Side, UNTIL_GC};
 pub(crate) use threads::{Blocking, Threads};

@@ -157,23 +157,23 @@ impl Library {
             SyncLibrary { db: self.db.to_blocking(), keys: self.ledger.keys(), cache_bytes: CACHE_BYTES };
         Threads::with_ledger(store, self.ledger.clone())
     }
+}
 
-    async fn drive(&self, mut client: Client) -> anyhow::Result<Client> {
-        while let Some(call) = client.next_call() {
-            match call {
-                Call::Gets(gets) => {
-                    for get in &gets {
-                        client.got(get, self.db.get(get.key).await?.as_deref())?;
-                    }
-                }
-                Call::Puts(puts) => {
-                    self.db.write(batch_of(&puts)).await?;
-                    client.acknowledged(&puts);
+pub(crate) async fn drive_library(db: &AsyncDb, mut client: Client) -> anyhow::Result<Client> {
+    while let Some(call) = client.next_call() {
+        match call {
+            Call::Gets(gets) => {
+                for get in &gets {
+                    client.got(get, db.get(get.key).await?.as_deref())?;
                 }
             }
+            Call::Puts(puts) => {
+                db.write(batch_of(&puts)).await?;
+                client.acknowledged(&puts);
+            }
         }
-        Ok(client)
     }
+    Ok(client)
 }
 
 impl Side for Library {
@@ -190,7 +190,7 @@ impl Side for Library {
 
     fn run(&mut self, work: Work) -> anyhow::Result<Sample> {
         let turn = Turn::start(work, &self.ledger)?;
-        let running = turn.clients().map(|client| self.drive(client));
+        let running = turn.clients().map(|client| drive_library(&self.db, client));
         let clients = futures_executor::block_on(try_join_all(running))?;
         turn.finish(clients, || {})
     }

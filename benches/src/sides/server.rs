@@ -35,7 +35,11 @@ fn semel() -> anyhow::Result<Command> {
 
 impl Server {
     pub(crate) fn format(image: &Path, ftl: &str, keys: u64) -> anyhow::Result<()> {
-        let flags = ["--device", "file", "--ftl", ftl, "--size", &image_bytes(keys).to_string()];
+        Self::format_with(image, &format!("--ftl {ftl} --size {}", image_bytes(keys)))
+    }
+
+    pub(crate) fn format_with(image: &Path, flags: &str) -> anyhow::Result<()> {
+        let flags = ["--device", "file"].into_iter().chain(flags.split(' '));
         let output = semel()?
             .arg("format")
             .arg(image)
@@ -56,18 +60,19 @@ impl Server {
         ledger: Arc<Ledger>,
         cache_bytes: u64,
     ) -> anyhow::Result<Self> {
-        let flags = [
-            "--listen",
-            "127.0.0.1:0",
-            "--retain",
-            "0s",
-            "--log",
-            "warn",
-            "--cache",
-            &cache_bytes.to_string(),
-        ];
-        let child = semel()?.arg("serve").arg(image).args(flags).stdout(Stdio::piped()).spawn()?;
         let settings = format!("`semel serve`; {}", super::semel::describe(ledger.keys(), cache_bytes));
+        Self::semel_with(name, image, ledger, &format!("--cache {cache_bytes}"), settings)
+    }
+
+    pub(crate) fn semel_with(
+        name: &'static str,
+        image: &Path,
+        ledger: Arc<Ledger>,
+        flags: &str,
+        settings: String,
+    ) -> anyhow::Result<Self> {
+        let flags = "--listen 127.0.0.1:0 --retain 0s --log warn".split(' ').chain(flags.split(' '));
+        let child = semel()?.arg("serve").arg(image).args(flags).stdout(Stdio::piped()).spawn()?;
         let mut server = Self { name, settings, child, port: 0, ledger };
         let mut line = String::new();
         BufReader::new(server.child.stdout.as_mut().context("no output")?).read_line(&mut line)?;
@@ -111,6 +116,12 @@ impl Server {
 
     pub(crate) fn info(&self, field: &str) -> anyhow::Result<String> {
         connect(self.port)?.info("all", field)?.with_context(|| format!("INFO has no {field}"))
+    }
+
+    /// The CPU time of all its threads so far.
+    fn cpu_seconds(&self) -> anyhow::Result<f64> {
+        let seconds = |field| anyhow::Ok(self.info(field)?.parse::<f64>()?);
+        Ok(seconds("used_cpu_user")? + seconds("used_cpu_sys")?)
     }
 
     /// Redis's rewriting of its log must not run into the next side's turn.
@@ -160,12 +171,14 @@ impl Side for Server {
     fn run(&mut self, work: Work) -> anyhow::Result<Sample> {
         let connections =
             (0..work.clients).map(|_| connect(self.port)).collect::<anyhow::Result<Vec<_>>>()?;
+        let cpu_before = self.cpu_seconds()?;
         let turn = Turn::start(work, &self.ledger)?;
         let clients = sessions::run(&turn, connections)?;
         // The CPU time and the bytes written are this process's, not the server's.
         let sample = turn.finish(clients, || {})?;
+        let cpu_us = (self.cpu_seconds()? - cpu_before) * 1e6 / sample.requests;
         self.wait_until_idle()?;
-        Ok(Sample { cpu_us: None, amplification: None, ..sample })
+        Ok(Sample { cpu_us: Some(cpu_us), amplification: None, ..sample })
     }
 }
 

@@ -257,6 +257,7 @@ impl Log {
             bad_chunks: self.media.superblock.body.borrow().bad_chunks().len() as u32,
             watermark: self.watermark(),
             read_only: self.refusal.borrow().clone(),
+            records_lost: self.lost_until.get().is_some(),
             format_version: self.layout.version,
             stripe_dies: self.layout.width,
             written: self.written.get(),

@@ -93,7 +93,11 @@ impl ImageSettings {
             return divided.open(handle, *share).map_err(|error| Error::Io(error.to_string()));
         }
         if self.create && !self.mount.read_only && is_missing_or_empty(path) {
-            return self.format(handle, path).await;
+            let formatted = self.format(handle, path).await?;
+            // An image that is to be divided must not have been written through.
+            if self.partitions == 1 {
+                return Ok(formatted);
+            }
         }
         let open = if self.mount.read_only { Image::open_read_only } else { Image::open };
         open(handle, path).map_err(|error| match error.cause() {
@@ -195,6 +199,6 @@ impl ImageSettings {
                 settings.mount_alone(&handle, &path, &image).await
             })
         });
-        Ok(Partitioned::open(handle, routing, self.retain, self.mount.salvage, mount).await?)
+        Ok(Partitioned::open(handle, routing, self.retain, mount).await?)
     }
 }

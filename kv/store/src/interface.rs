@@ -218,7 +218,8 @@ pub trait Committer {
     /// Checks that reads which may have come from a cache all held at `at`.
     fn confirm(&self, reads: Proposal, at: Timestamp) -> Pending<'_, ()>;
 
-    /// Applies all the writes if the reads still hold, or fails with a conflict.
+    /// Applies all the writes if the reads still hold, or fails with a conflict. Poll it to the end: one that is dropped
+    /// may still take effect.
     fn commit(&self, proposal: Proposal, has_turn: bool) -> Pending<'_, Receipt>;
 
     /// Commits a write that rests on no read and does not expire, if that takes no wait.

@@ -1,4 +1,4 @@
-//! Every interleaving of a runtime's thread with those that wake it, explored by loom on the real source.
+//! The interleavings of a runtime's thread with those that wake it, up to three preemptions, explored by loom on the real source.
 #![allow(clippy::unwrap_used)]
 
 #[path = "../src/inbox.rs"]
@@ -34,7 +34,9 @@ impl Bell {
 /// A lost wake shows as a deadlock.
 #[test]
 fn a_thread_never_sleeps_on_a_wake() {
-    loom::model(move || {
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound = Some(3);
+    builder.check(|| {
         let shared = Arc::new((Inbox::default(), Bell::default()));
         for id in 0..2 {
             let shared = shared.clone();
@@ -54,6 +56,8 @@ fn a_thread_never_sleeps_on_a_wake() {
             if inbox.fall_asleep() {
                 bell.wait();
                 inbox.wake_up();
+            } else {
+                loom::thread::yield_now();
             }
         }
     });

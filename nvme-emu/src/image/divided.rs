@@ -26,7 +26,7 @@ pub struct Divided {
 }
 
 impl Divided {
-    /// Takes over an image that was opened at `path`. Its own device must not be used any more.
+    /// Takes over an image that was opened at `path`. Its own device must never have been written, nor be used any more.
     pub fn new(image: &Image, path: &Path) -> Result<Self, ImageError> {
         Self::take_over(image, path).map_err(|cause| ImageError::at(path, cause))
     }

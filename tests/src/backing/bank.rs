@@ -147,7 +147,18 @@ impl Bank {
 #[test]
 #[ignore = "needs PostgreSQL; tests/run runs it"]
 fn transfers_reach_the_database_once_through_kills_and_stops() {
-    let mut rig = rig();
+    transfer_through_kills_and_stops(rig());
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; tests/run runs it"]
+fn transfers_across_partitions_reach_the_database_once() {
+    let rig = rig();
+    rig.folder.format("--size 64MiB --device file --partitions 4 --force");
+    transfer_through_kills_and_stops(rig);
+}
+
+fn transfer_through_kills_and_stops(mut rig: Rig) {
     let port = free_port();
     let line = format!("semel serve image --backing backing.toml --listen 127.0.0.1:{port}");
     let mut server = Some(rig.folder.start(&line));

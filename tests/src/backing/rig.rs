@@ -36,7 +36,7 @@ impl Rig {
         let rig = Self { postgres, port, folder: Folder::new() };
         rig.sql(schema);
         rig.map(mapping);
-        rig.folder.run("semel format image --size 64MiB --device file");
+        rig.folder.format("--size 64MiB --device file");
         rig
     }
 

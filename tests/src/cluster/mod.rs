@@ -7,6 +7,7 @@ mod hot_cache;
 mod maintenance;
 mod messages;
 mod ownership;
+mod partitions;
 mod reads_any;
 mod reshape;
 mod upgrade;

@@ -15,6 +15,9 @@ use crate::resp::Reply;
 /// A flush that has lost this often to a cluster's other writers deletes only the keys that it has seen.
 const VALIDATED_FLUSHES: u32 = 16;
 
+/// A blocking command has earlier waiters served at most this often before it takes what it finds.
+const PASSES_BEFORE_A_POP: u32 = 4;
+
 /// What a blocking command's first look comes to.
 enum Look {
     Found(Reply),
@@ -67,30 +70,36 @@ impl Session {
         };
         let database = self.client.database.get();
         let names = || command.keys_in(args).into_iter().map(|key| KeyName { database, key: key.clone() });
-        // Whatever it could take belongs to those who came earlier.
-        if command.writes() {
-            blocking::serve(
-                &shared,
-                names().filter(|name| shared.waiters.has_any(database, &name.key)).collect(),
-            )
-            .await;
-        }
-
         let commits = || logs::write_mark(&*shared.store);
-        let commits_before = commits();
-        let look = async |txn: &mut Transaction, effects: &mut Effects| {
-            let reply =
-                calls::run_whole(&mut Context::new(&shared, &self.client, txn, effects), command, args)
-                    .await?;
-            if !matches!(reply, Reply::Nil | Reply::NilArray) {
-                return Ok(Look::Found(reply));
+        let awaited =
+            || names().filter(|name| command.writes() && shared.waiters.has_any(database, &name.key));
+        let mut passes = 0;
+        let (block, commits_before) = loop {
+            // Whatever it could take belongs to those who came earlier.
+            let commits_before = commits();
+            blocking::serve(&shared, awaited().collect()).await;
+            passes += 1;
+            // With partitions a write can land while that pass waits for another thread.
+            let may_give_way = shared.store.partitions().is_some() && passes < PASSES_BEFORE_A_POP;
+            let look = async |txn: &mut Transaction, effects: &mut Effects| {
+                let mut context = Context::new(&shared, &self.client, txn, effects);
+                let reply = calls::run_whole(&mut context, command, args).await?;
+                if matches!(reply, Reply::Nil | Reply::NilArray) {
+                    return Ok(commands::block(txn, command, args)
+                        .await?
+                        .map_or(Look::Found(reply), Look::Waits));
+                }
+                if may_give_way && commits() != commits_before && awaited().next().is_some() {
+                    return Err(Error::Unavailable("others came earlier".into()));
+                }
+                Ok(Look::Found(reply))
+            };
+            match commit::run(&shared, &scope, look).await {
+                (Ok(Look::Waits(block)), _) => break (block, commits_before),
+                (Ok(Look::Found(reply)), ticket) => return Answer::new(reply, ticket),
+                (Err(Error::Unavailable(_)), _) if may_give_way => {}
+                (Err(error), ticket) => return Answer::new(error, ticket),
             }
-            Ok(commands::block(txn, command, args).await?.map_or(Look::Found(reply), Look::Waits))
-        };
-        let block = match commit::run(&shared, &scope, look).await {
-            (Ok(Look::Waits(block)), _) => block,
-            (Ok(Look::Found(reply)), ticket) => return Answer::new(reply, ticket),
-            (Err(error), ticket) => return Answer::new(error, ticket),
         };
         self.block(command, block);
         // A write between the look and now found no waiter to serve.

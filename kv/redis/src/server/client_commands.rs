@@ -93,6 +93,7 @@ impl Session {
                 self.closing = true;
             } else {
                 victim.evict();
+                self.shared.crew.evict(victim.id);
             }
         }
         match options {

@@ -80,6 +80,13 @@ impl Crew {
         recall
     }
 
+    /// Closes a connection that a recall has left on its thread, in the middle of a long reply.
+    pub(super) fn evict(&self, client: u64) {
+        if let Some(host) = self.host_of(client) {
+            let _ = self.members[host].send(Message::Evict(client));
+        }
+    }
+
     pub(super) fn tell_settings(&self, settings: &Settings) {
         for member in &self.members {
             let _ = member.send(Message::Settings(Box::new(settings.clone())));

@@ -47,11 +47,13 @@ impl Session {
         is(name, "set").then_some((key, bytes))
     }
 
-    /// The write of such a SET, unless it breaks a limit or a blocked client must hear of it.
+    /// The write of such a SET, unless it breaks a limit or another client must hear of it.
     #[inline]
     fn write_of(&self, databases: &Databases, key: &Bytes, bytes: &Bytes) -> Option<Write> {
         let database = self.client.database.get();
-        if self.shared.waiters.has_any(database, key) {
+        // Across partitions, only transactions end in the order in which they took effect.
+        let must_keep_order = !self.shared.monitors.is_empty() && self.shared.store.partitions().is_some();
+        if must_keep_order || self.shared.waiters.has_any(database, key) {
             return None;
         }
         limits::check_value(bytes.len()).ok()?;

@@ -141,6 +141,13 @@ impl Session {
         Some(answer)
     }
 
+    /// Waits for any pop that is being committed for it, and says whether its blocking command has an answer.
+    pub(super) async fn is_served_at_last(&self) -> bool {
+        let Some(Blocked { waiter, .. }) = &self.blocked else { return false };
+        let _claim = waiter.claim.lock().await;
+        waiter.is_finished()
+    }
+
     /// Abandons any MULTI and WATCH.
     pub(super) fn discard(&mut self) {
         self.multi = None;
@@ -157,7 +164,7 @@ impl Session {
         self.shared.channels.unsubscribe_from_all(&self.client);
         self.subscribed_bytes = 0;
         self.shared.monitors.remove(&self.client);
-        self.shared.tracking.stop(&self.client);
+        self.shared.stop_tracking(&self.client);
     }
 
     /// The memory that an unfinished transaction, a wait and its subscriptions take.

@@ -186,6 +186,14 @@ impl Shared {
         self.tracking.keep_limit(&self.courier(), limit);
     }
 
+    /// Once nobody tracks, connections may leave for threads whose writes the watch of expiries does not see.
+    pub(super) fn stop_tracking(&self, client: &Client) {
+        if client.is_tracking() {
+            self.tracking.stop(client);
+            self.watch_expiries_if_wanted();
+        }
+    }
+
     pub(super) fn watch_expiries_if_wanted(&self) {
         let is_wanted = self.settings.borrow().events.wants(Class::Expired) || self.tracking.is_on();
         self.expiry_watch.set_on(is_wanted, self.store.now());

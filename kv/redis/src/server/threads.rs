@@ -91,6 +91,11 @@ async fn serve_visitors(shared: Rc<Shared>, mut messages: mpsc::UnboundedReceive
                 };
                 handle.spawn(recall).detach();
             }
+            Message::Evict(id) => {
+                if let Some(client) = shared.state.clients.borrow().get(&id) {
+                    client.evict();
+                }
+            }
             Message::Report(reply) => {
                 let report = Report { slow_commands: shared.slow_log.take(), ..Report::default() };
                 report.statistics.take_from(&shared.statistics);

@@ -59,6 +59,8 @@ pub(super) enum Message {
     Settings(Box<Settings>),
     /// Send all visitors back, and answer once none of them will run another command.
     Recall(oneshot::Sender<()>),
+    /// Close the connection with this id.
+    Evict(u64),
     Report(oneshot::Sender<Report>),
 }
 

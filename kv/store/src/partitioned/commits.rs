@@ -239,13 +239,12 @@ impl Partitioned {
         swapping.finish(table, time, hub.watermark.last());
         let outcome = self.post(parts, &mut slots, time);
         self.deliver(slots);
-        // No write by the new table may outlive a crash that the table does not.
-        let durable = async { outcome.wait().await.and(hub.settled(time).await) };
-        if let Err(error) = durable.await {
-            let why = format!("a swap of databases could not be written: {error}; restart to recover");
-            hub.refusal.get_or_init(|| Error::ReadOnly(why.clone()));
-            return Err(Error::InDoubt(why));
+        if let Err(refusal) = outcome.wait().await {
+            timeline.swaps.withdraw(time);
+            return Err(refusal);
         }
+        // No write by the new table may outlive a crash that the table does not.
+        hub.settled(time).await?;
         Ok(Receipt { time, ticket: table.ticket })
     }
 }

@@ -35,25 +35,25 @@ pub(super) struct Markers {
 }
 
 impl Markers {
-    /// Those up to `known` need no look.
+    /// Those up to `known`, which is at least the watermark, need no look.
     pub(super) async fn read(ftl: &Ftl, mut known: Timestamp) -> Result<Self> {
+        // Damage must not pass for a crash, which would undo commits that were acknowledged.
         let newest = match ftl.probe(MARKER_KEY, Timestamp::LATEST).await {
+            _ if ftl.stats().records_lost => Timestamp::LATEST,
             Ok(found) => found.version.map_or(Timestamp::ZERO, |version| version.time),
-            // Damage must not pass for a crash, which would undo commits that were acknowledged.
             Err(semel_ftl::Error::Corrupt) => Timestamp::LATEST,
             Err(error) => return Err(error.into()),
         };
         let mut recent = Vec::new();
         let mut at = newest;
-        // The watermark never passes what is settled.
-        while at > known.max(ftl.watermark()) {
+        while at > known {
             let found = match ftl.lookup(MARKER_KEY, at).await {
                 Err(semel_ftl::Error::Corrupt) => break,
                 other => other?,
             };
             let marker = found.value.and_then(|bytes| postcard::from_bytes::<Marker>(&bytes).ok());
             let Some((version, marker)) = found.version.zip(marker) else { break };
-            if version.time > known.max(ftl.watermark()) {
+            if version.time > known {
                 recent.push((version.time, marker));
             }
             known = known.max(marker.settled);

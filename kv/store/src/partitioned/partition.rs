@@ -310,6 +310,9 @@ impl Partition {
     fn settle_before(&self, time: Timestamp) {
         if self.hub.order.unsettled_from(self.index) < time {
             self.note_done(time.previous());
+        } else {
+            // Until the write had its time, its mailbox held back earlier ones too.
+            self.hub.order.advance(self.hub.ticks());
         }
     }
 

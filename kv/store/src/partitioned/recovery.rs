@@ -20,6 +20,10 @@ const SCAN_STEP: usize = 4096;
 const READ_WINDOW: usize = 32;
 
 async fn read_voids(ftl: Ftl) -> Result<Voids> {
+    // A salvage would read an older list, or none.
+    if ftl.stats().records_lost {
+        return Err(Error::Corrupt);
+    }
     match ftl.lookup(VOIDS_KEY, Timestamp::LATEST).await?.value {
         Some(bytes) => postcard::from_bytes(&bytes).map_err(|_| Error::Corrupt),
         None => Ok(Voids::default()),
@@ -75,18 +79,27 @@ impl Partitioned {
     }
 
     /// The voids that the image lists, and a new one if a commit is torn.
-    async fn find_voids(&self, may_salvage: bool) -> Result<Voids> {
+    async fn find_voids(&self) -> Result<Voids> {
         let mut voids = match self.with_ftl(0, read_voids).await {
-            Err(Error::Corrupt) if may_salvage => Voids::default(),
+            // Without the list, a commit that has been undone cannot be told from one that has not.
+            Err(Error::Corrupt) => {
+                let why =
+                    "damage in partition 0 hides whether a crash has torn a transaction; see `semel check`";
+                tracing::warn!("{why}");
+                self.hub.refusal.get_or_init(|| Error::ReadOnly(why.into()));
+                return Ok(Voids::default());
+            }
             other => other?,
         };
         if voids.open().is_some() || self.hub.planted == Some(PlantedFault::KeepTornCommit) {
             return Ok(voids);
         }
-        let known = voids.0.last().map_or(Timestamp::ZERO, |void| void.until);
+        // No watermark passes what is settled.
+        let watermarks = self.with_each_ftl(async |ftl| Ok(ftl.watermark())).await?;
+        let undone = voids.0.last().map_or(Timestamp::ZERO, |void| void.until);
+        let known = watermarks.iter().copied().fold(undone, Timestamp::max);
         let markers = self.with_each_ftl(async move |ftl| Markers::read(&ftl, known).await).await?;
         if let Some(from) = first_torn(&markers) {
-            let watermarks = self.with_each_ftl(async |ftl| Ok(ftl.watermark())).await?;
             voids.0.retain(|void| watermarks.iter().any(|&watermark| watermark <= void.until));
             voids.0.push(Void { from, until: self.horizon().await?.next(), is_undone: false });
         }
@@ -110,9 +123,9 @@ impl Partitioned {
     }
 
     /// Runs before the store is used. One that cannot be written shows the state from before a torn commit.
-    pub(super) async fn recover(&self, may_salvage: bool) -> Result<()> {
+    pub(super) async fn recover(&self) -> Result<()> {
         let hub = &self.hub;
-        let mut voids = self.find_voids(may_salvage).await?;
+        let mut voids = self.find_voids().await?;
         if let Some(void) = voids.open() {
             self.has_found_torn_commit.set(true);
             let unmended = |why: &str| {
@@ -120,7 +133,10 @@ impl Partitioned {
             };
             match self.close_void(&voids, void).await {
                 Ok(closed) => voids = closed,
-                Err(Error::ReadOnly(why)) => _ = hub.refusal.set(Error::ReadOnly(why)),
+                Err(Error::ReadOnly(why)) => {
+                    tracing::info!("a crash tore a transaction, so the store is shown as it was before that");
+                    _ = hub.refusal.set(Error::ReadOnly(why));
+                }
                 Err(error @ (Error::Full | Error::Corrupt)) => {
                     let why = match error {
                         Error::Full => {

@@ -62,7 +62,6 @@ impl Partitioned {
         handle: &Handle,
         routing: Routing,
         retain: Duration,
-        may_salvage: bool,
         mount: Mount,
     ) -> Result<Rc<Self>> {
         let hub = Arc::new(Hub::new(routing, retain, None));
@@ -83,7 +82,7 @@ impl Partitioned {
         for outcome in outcomes {
             outcome.await.map_err(|_| Error::Closed)??;
         }
-        store.recover(may_salvage).await?;
+        store.recover().await?;
         Ok(Rc::new(store))
     }
 
@@ -92,13 +91,12 @@ impl Partitioned {
         handle: &Handle,
         ftls: Vec<Ftl>,
         retain: Duration,
-        may_salvage: bool,
         planted: Option<PlantedFault>,
     ) -> Result<Rc<Self>> {
         let hub = Arc::new(Hub::new(Routing::new(ftls.len(), 1), retain, planted));
         let mut store = Self::new(hub, handle, 0, ());
         store.start(ftls.into_iter().enumerate().collect());
-        store.recover(may_salvage).await?;
+        store.recover().await?;
         Ok(Rc::new(store))
     }
 }

@@ -212,7 +212,10 @@ impl Timekeeper for Partitioned {
 /// A ticket stands for all writes up to a time, in every partition.
 impl Durability for Partitioned {
     fn ticket(&self) -> Ticket {
-        ticket_of(self.hub.ticks().last())
+        let last = self.hub.ticks().last();
+        // Reads move the time on too, so with no write under way this is durable at once.
+        self.hub.order.advance(self.hub.ticks());
+        ticket_of(last)
     }
 
     fn is_durable(&self, ticket: Ticket) -> bool {

@@ -60,6 +60,11 @@ impl Swaps {
         self.list().is_some_and(|list| list.last().is_some_and(|swap| swap.time > at))
     }
 
+    /// Forgets the swap at `time`, which the device has refused.
+    pub(crate) fn withdraw(&self, time: Timestamp) {
+        self.begin().0.retain(|swap| swap.time != time);
+    }
+
     pub(crate) fn begin(&self) -> Swapping<'_> {
         let list = self.list.write().unwrap_or_else(PoisonError::into_inner);
         self.has_any.store(true, Ordering::Release);

@@ -28,7 +28,7 @@ async fn mount(
     };
     let shares = semel_ftl::shares(harness.ssd.geometry(), harness.setup.format.partitions);
     let ftls = try_join_all(shares.into_iter().map(mount_one)).await?;
-    let store = Partitioned::over(process, ftls, harness.retain(), false, fault).await.map_err(cause)?;
+    let store = Partitioned::over(process, ftls, harness.retain(), fault).await.map_err(cause)?;
     harness.coverage.borrow_mut().torn_commits += u64::from(store.has_found_torn_commit());
     Ok(store)
 }

@@ -147,6 +147,9 @@ impl Connection {
             let more = more || self.session.client.has_news.get();
             let no_more_will_come = self.traffic.at_end || self.shared.state.stopping.get();
             if self.session.closing || (!more && no_more_will_come) {
+                if !self.session.closing && self.session.is_served_at_last().await {
+                    continue;
+                }
                 self.session.reset();
                 add(&self.shared.statistics.output_bytes, self.unsent());
                 self.stream.write_all(&self.traffic.output[self.traffic.sent..]).await?;

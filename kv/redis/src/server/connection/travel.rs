@@ -57,7 +57,7 @@ impl Connection {
             return self.session.client.is_sent_home.get() || self.session.closing || self.traffic.at_end;
         }
         let is_modest = self.charged.bytes <= MODEST_BYTES && !self.traffic.at_end;
-        self.streak >= STREAK && is_modest && self.session.may_leave()
+        self.host.is_some() && self.streak >= STREAK && is_modest && self.session.may_leave()
     }
 
     /// Says whether a request may run here. If not, the connection goes home first.

@@ -105,7 +105,7 @@ impl Session {
         let shared = &self.shared;
         let options = Options::parse(&words[1..], |id| shared.state.clients.borrow().contains_key(&id))?;
         if is(&words[0], "off") {
-            shared.tracking.stop(&self.client);
+            shared.stop_tracking(&self.client);
             return Ok(());
         }
         if !is(&words[0], "on") {
