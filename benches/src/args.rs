@@ -71,7 +71,7 @@ pub(crate) enum Part {
     Cluster,
     /// A shard with the hot cache beside one without
     HotCache,
-    /// Two partitions and two threads beside one, on an image in memory
+    /// Two partitions and two threads beside one
     Cores,
 }
 

@@ -49,7 +49,7 @@ fn run_parts(args: &Args, scores: &mut Scores) -> anyhow::Result<()> {
             Part::Bullmq => bullmq::run(args, folder.path(), scores)?,
             Part::Growth => growth::run(args, folder.path(), scores)?,
             Part::Cluster => cluster::run(args, folder.path(), scores)?,
-            Part::Cores => cores::run(args, scores)?,
+            Part::Cores => cores::run(args, folder.path(), scores)?,
             Part::HotCache => cluster::hot_cache::run(args, folder.path(), scores)?,
         }
     }

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::sizes::{CACHE_BYTES, IMAGE_BYTES, KEYS, UNTIL_GC, describe};
 use crate::args::Args;
 use crate::ledger::Ledger;
-use crate::scores::{CPU, Scores, Target};
+use crate::scores::{CPU, RATE, Scores, Target};
 use crate::sides::{Server, Side};
 use crate::work::Work;
 
@@ -13,15 +13,19 @@ const CLIENTS: usize = 50;
 const TWO_THREADS: &str = "2 threads";
 const ONE_THREAD: &str = "1 thread";
 const UNDIVIDED: &str = "no partitions";
+
 /// The name, the percentage of GETs and the length of a pipeline.
-const RUNS: [(&str, u32, usize); 4] = [
+type Run = (&'static str, u32, usize);
+
+pub(super) const IN_MEMORY: [Run; 4] = [
     ("Cached GET", 100, 1),
     ("Cached GET, pipelines of 16", 100, 16),
     ("SET", 0, 1),
     ("SET, pipelines of 16", 0, 16),
 ];
+pub(super) const ON_DISK: [Run; 2] = [("SET on the disk", 0, 1), ("SET on the disk, pipelines of 16", 0, 16)];
 
-pub(super) fn run(args: &Args, folder: &Path, scores: &mut Scores) -> anyhow::Result<()> {
+pub(super) fn run(args: &Args, folder: &Path, runs: &[Run], scores: &mut Scores) -> anyhow::Result<()> {
     let start = |name, partitions: u32, threads: u32| {
         let image = folder.join(name);
         Server::format_with(&image, &format!("--size {IMAGE_BYTES} --partitions {partitions}"))?;
@@ -36,14 +40,15 @@ pub(super) fn run(args: &Args, folder: &Path, scores: &mut Scores) -> anyhow::Re
         for server in &mut servers {
             server.run(Work::warm_up(KEYS))?;
         }
-        for (name, get_percent, batch) in RUNS {
+        for &(name, get_percent, batch) in runs {
             let work = Work { batch, ..Work::new(CLIENTS, get_percent, args.turn) };
             scores.round(round, name, work, &mut servers.each_mut().map(|server| server as &mut dyn Side))?;
         }
     }
-    for (name, ..) in RUNS {
+    for &(name, ..) in runs {
         scores.compare(name, [TWO_THREADS, ONE_THREAD], CPU, Target::AtMost(1.25));
         scores.compare(name, [TWO_THREADS, UNDIVIDED], CPU, Target::Open);
+        scores.compare(name, [TWO_THREADS, UNDIVIDED], RATE, Target::Open);
     }
     scores.close(&servers.each_ref().map(|server| server as &dyn Side));
     Ok(())

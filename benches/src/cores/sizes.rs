@@ -8,8 +8,5 @@ pub(super) const CACHE_BYTES: u64 = 256 << 20;
 pub(super) const UNTIL_GC: f64 = 2.0;
 
 pub(super) fn describe() -> String {
-    format!(
-        "{KEYS} keys, a file of {} MiB in /dev/shm, all values cached, no history retained",
-        IMAGE_BYTES >> 20
-    )
+    format!("{KEYS} keys, a file of {} MiB, all values cached, no history retained", IMAGE_BYTES >> 20)
 }

@@ -147,8 +147,7 @@ impl Reaper {
     ) -> Result<Option<CollectionId>> {
         let store = &self.store;
         let started = store.handle().now();
-        let mut txn = Transaction::new(store.clone());
-        txn.hold();
+        let mut txn = Transaction::holding(store.clone());
         let listed = Bucket::open(&mut txn, bucket).await?.list(&txn, after).await?;
         let mut suspects = Vec::new();
         for window in listed.chunks(READ_WINDOW) {

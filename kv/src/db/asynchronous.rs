@@ -165,11 +165,7 @@ impl AsyncDb {
 
     /// See [`crate::Db::begin`].
     pub async fn begin(&self) -> Result<AsyncTransaction> {
-        let begin = async move |store: Rc<dyn Store>| {
-            let mut txn = Transaction::new(store);
-            txn.hold();
-            Ok(txn)
-        };
+        let begin = async move |store| Ok(Transaction::holding(store));
         self.worker.open(begin).await.map(|(remote, _)| AsyncTransaction {
             remote,
             pending: Batch::new(),

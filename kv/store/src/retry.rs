@@ -65,12 +65,10 @@ pub async fn run<T>(
     loop {
         let is_unhindered = attempt == 0 && store.is_sole_writer() && !store.is_clock_stopped();
         let turn = if is_unhindered { Ok(None) } else { store.take_turn(scope, attempt, &last_reads).await };
-        let mut txn = Transaction::new(store.clone());
+        let begin = if attempt > 0 { Transaction::holding } else { Transaction::new };
+        let mut txn = begin(store.clone());
         if !store.is_sole_writer() {
             txn.catch_up_before_reading(scope.clone());
-        }
-        if attempt > 0 {
-            txn.hold();
         }
         match attempt_once(&mut txn, scope, turn, &mut body).await {
             Ok((value, receipt)) => return (Ok(value), receipt),

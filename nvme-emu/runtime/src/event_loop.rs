@@ -65,6 +65,8 @@ pub(crate) struct Core {
     pub(crate) timers: RefCell<Timers>,
     pub(crate) drivers: RefCell<Vec<Weak<dyn Driver>>>,
     pub(crate) lending: Rc<Lending>,
+    /// Whether others need the core that it would spin on.
+    pub(crate) is_crowded: Cell<bool>,
     spinner: Spinner,
     polled_at_ns: Cell<u64>,
     idle_since_ns: Cell<Option<u64>>,
@@ -84,6 +86,7 @@ impl Core {
             drivers: RefCell::default(),
             polled_at_ns: Cell::new(0),
             lending: Rc::default(),
+            is_crowded: Cell::new(false),
             spinner: Spinner::default(),
             idle_since_ns: Cell::new(None),
             last_idle_ns: Cell::new(u64::MAX),
@@ -118,8 +121,12 @@ impl Core {
     }
 
     /// Spins once if work is about to come and nobody else wants the core.
-    fn spin(&self, idle_ns: u64) -> bool {
-        let lingers = idle_ns.max(self.last_idle_ns.get()) < LINGER_NS;
+    fn spin(&self, idle_ns: u64, has_sockets: bool) -> bool {
+        let is_crowded = self.is_crowded.get();
+        if is_crowded && has_sockets {
+            return false;
+        }
+        let lingers = !is_crowded && idle_ns.max(self.last_idle_ns.get()) < LINGER_NS;
         if !lingers && !self.any_driver(|driver| driver.is_imminent()) {
             return false;
         }
@@ -196,7 +203,7 @@ impl Core {
 
         let timeout_ns = self.longest_sleep_ns(now_ns, all_submitted);
         let has_spun = match self.idle_for_ns(now_ns).filter(|_| timeout_ns != Some(0)) {
-            Some(idle_ns) if self.spin(idle_ns) => true,
+            Some(idle_ns) if self.spin(idle_ns, reactor.has_sockets()) => true,
             Some(_) if self.tasks.fall_asleep() => {
                 self.lending.during(|| reactor.poll(timeout_ns.map(Duration::from_nanos)));
                 self.tasks.wake_up();

@@ -112,6 +112,12 @@ impl Handle {
         Ok(())
     }
 
+    /// Says that the process has a thread for every core. This one then does not spin between requests, nor for a real
+    /// device if it serves sockets.
+    pub fn set_crowded(&self, is_crowded: bool) {
+        self.core.is_crowded.set(is_crowded);
+    }
+
     /// Lets other threads use `value` whenever this one waits on the real clock. It ends any earlier loan.
     pub fn lend<T: ?Sized>(&self, value: Rc<T>) -> (Lender<T>, Loan<T>) {
         self.core.lending.lend(value)

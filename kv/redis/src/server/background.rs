@@ -108,8 +108,7 @@ async fn fill_watch(shared: &Shared, from: Timestamp) -> Result<()> {
     if !shared.store.is_sole_writer() {
         return Ok(());
     }
-    let mut snapshot = Transaction::new(shared.store.clone());
-    snapshot.hold();
+    let snapshot = Transaction::holding(shared.store.clone());
     for log in 0..logs::count(&*shared.store) {
         fill_watch_from_log(shared, log, from, snapshot.time()).await?;
     }

@@ -22,8 +22,7 @@ pub(super) struct KeyCounts {
 }
 
 async fn count(store: &Rc<dyn Store>) -> Option<GroupCensus> {
-    let mut snapshot = Transaction::new(store.clone());
-    snapshot.hold();
+    let snapshot = Transaction::holding(store.clone());
     store.own_census(snapshot.time()).await.ok()
 }
 

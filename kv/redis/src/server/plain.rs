@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
 use semel_collections::{is_in_nodes, read_latest_string};
 use semel_ftl::{Ticket, Timestamp, Write};
 use semel_runtime::Instant;
 use semel_store::value::{self, Value};
-use semel_store::{Databases, Found, Lookups, Receipt, Result, limits, read_latest, read_latest_all};
+use semel_store::{Databases, Found, Lookups, Receipt, Result, Store, limits, read_latest, read_latest_all};
 use smallvec::SmallVec;
 
 use super::answer::Answer;
@@ -61,19 +62,15 @@ impl Session {
         Some(Write::put(stored_key, value::encode(&Value::String(bytes.clone()))))
     }
 
-    /// Runs the first of some SETs and those after it, if the store takes them together.
-    pub(super) async fn set_all<'a>(
+    /// Starts the first of some SETs and those after it, if the store takes them together. Also says how many those are.
+    pub(super) fn start_sets<'a, 's>(
         &self,
+        store: &'s dyn Store,
         sets: impl Iterator<Item = (&'a Bytes, &'a Bytes)>,
-    ) -> Option<Vec<Answer>> {
-        let store = &self.shared.store;
+    ) -> Option<(usize, LocalBoxFuture<'s, Vec<Result<Receipt>>>)> {
         let databases = store.databases(Timestamp::LATEST);
-        let writes = sets.map_while(|(key, bytes)| self.write_of(&databases, key, bytes)).collect();
-        let answer = |outcome: Result<Receipt>| match outcome {
-            Ok(receipt) => Answer::new(Reply::OK, receipt.ticket),
-            Err(error) => Answer::at_once(error),
-        };
-        Some(store.write_each(writes, &databases)?.await.into_iter().map(answer).collect())
+        let writes: Vec<_> = sets.map_while(|(key, bytes)| self.write_of(&databases, key, bytes)).collect();
+        Some((writes.len(), store.write_each(writes, &databases)?))
     }
 
     /// Counts a GET whose answer came from here.

@@ -10,6 +10,7 @@ use futures_util::task::AtomicWaker;
 use semel_ftl::{Stats, Timestamp};
 
 use super::letter::Letter;
+use super::loans::FtlLoan;
 use super::order::Order;
 use super::routing::Routing;
 use super::voids::Voids;
@@ -47,7 +48,9 @@ pub(super) struct Hub {
     pub(super) timeline: Timeline,
     pub(super) order: Order<Letter>,
     pub(super) notices: Vec<Notices>,
+    /// By thread.
     pub(super) pins: Vec<Pin>,
+    pub(super) loans: Vec<FtlLoan>,
     /// The highest of the partitions' watermarks.
     pub(super) watermark: Ticks,
     /// It is set at the end of the recovery.
@@ -66,6 +69,7 @@ impl Hub {
             order: Order::new(routing.partitions),
             notices: (0..routing.partitions).map(|_| Notices::default()).collect(),
             pins: (0..routing.threads).map(|_| Pin(u64::MAX.into())).collect(),
+            loans: (0..routing.threads).map(|_| FtlLoan::default()).collect(),
             watermark: Ticks::default(),
             voids: OnceLock::new(),
             refusal: OnceLock::new(),

@@ -7,12 +7,14 @@
 //! | `hub`, `order`, `letter` | What the threads share: one clock, a mailbox for each partition, and how far all is durable |
 //! | `partition` | One partition, which takes its letters in turn |
 //! | `view`, `reads`, `commits`, `turnstile` | The five roles of a store, on any of its threads |
+//! | `loans` | Reading the cache of a thread that is idle |
 //! | `marker`, `recovery`, `voids` | Finding a commit that a crash has torn, undoing it, and hiding it from reads of the past |
 //! | `start` | Starting the threads |
 
 mod commits;
 mod hub;
 mod letter;
+mod loans;
 mod marker;
 mod order;
 mod partition;

@@ -29,8 +29,8 @@ use crate::{Error, Result};
 
 /// While there are writes, the figures and the watermark are brought up to date this often.
 const UPKEEP: Duration = Duration::from_millis(20);
-/// The watermark trails by at least this, so that a thread has time to hold the snapshot that it has just taken.
-const LEAST_HISTORY: Duration = Duration::from_secs(1);
+/// The watermark trails by at least this, so that a command seldom finds its snapshot gone when its letter arrives.
+const LEAST_HISTORY: Duration = Duration::from_millis(20);
 const FLUSH_RETRY: Duration = Duration::from_millis(100);
 const FULL_WARNING_PAUSE: Duration = Duration::from_secs(60);
 
@@ -218,7 +218,8 @@ impl Partition {
             return Ok(());
         }
         if self.is_halted.get() {
-            return Err(Error::ReadOnly("a partition has failed; restart to recover".into()));
+            // The trouble that it has reported names the cause.
+            return self.hub.check_writable().and(Err(Error::Closed));
         }
         self.settle_before(time);
         let may_forget_all = self.advance_watermark() >= time.previous();

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use semel_ftl::internals::ticket_of;
 use semel_ftl::{Ftl, Lookup, Timestamp};
+use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
 use super::letter::Letter;
@@ -22,11 +23,45 @@ fn found_at(lookup: Lookup, at: Timestamp) -> Found {
 }
 
 impl Partitioned {
+    /// A cached value that takes no letter. `None` says nothing of the key.
+    #[inline]
+    fn cached(&self, partition: usize, key: &[u8], at: Timestamp) -> Option<Lookup> {
+        if !self.hub.order.is_caught_up(partition) {
+            return None;
+        }
+        match self.own_partition(partition) {
+            Some(own) => own.ftl.lookup_cached(key, at),
+            None => self.hub.loans[self.hub.routing.owner(partition)].lookup_cached(partition, key, at),
+        }
+    }
+
+    /// Has `warm` load what those of some keys will need that are this thread's.
+    fn warm_own(
+        &self,
+        keys: &mut dyn Iterator<Item = &[u8]>,
+        warm: fn(&Ftl, &mut dyn Iterator<Item = &[u8]>),
+    ) {
+        let keys: SmallVec<[_; 16]> = keys.map(|key| (self.hub.routing.partition_of(key), key)).collect();
+        for partition in keys.iter().map(|(home, _)| *home).collect::<Set>().iter() {
+            if let Some(own) = self.own_partition(partition) {
+                warm(&own.ftl, &mut keys.iter().filter(|(home, _)| *home == partition).map(|(_, key)| *key));
+            }
+        }
+    }
+
     async fn look_up(&self, key: &Bytes, at: Timestamp, with_value: bool) -> Result<Lookup> {
         let partition = self.hub.routing.partition_of(key);
         let at = self.hub.time_for(at);
-        if let Some(ftl) = self.caught_up(partition) {
-            return look_up(ftl, key, at, with_value).await;
+        match self.own_partition(partition) {
+            Some(own) if self.hub.order.is_caught_up(partition) => {
+                return look_up(&own.ftl, key, at, with_value).await;
+            }
+            None if with_value => {
+                if let Some(found) = self.cached(partition, key, at) {
+                    return Ok(found);
+                }
+            }
+            _ => {}
         }
         let (reply, outcome) = oneshot::channel();
         self.send(partition, Letter::Read { key: key.clone(), at, with_value, reply });
@@ -142,8 +177,16 @@ impl Reader for Partitioned {
     }
 
     fn read_latest_now(&self, key: &[u8]) -> Option<Found> {
-        let ftl = self.caught_up(self.hub.routing.partition_of(key))?;
-        self.if_current(ftl.lookup_cached(key, self.hub.time_for(Timestamp::LATEST))?)
+        let partition = self.hub.routing.partition_of(key);
+        self.if_current(self.cached(partition, key, self.hub.time_for(Timestamp::LATEST))?)
+    }
+
+    fn warm(&self, keys: &mut dyn Iterator<Item = &[u8]>) {
+        self.warm_own(keys, Ftl::warm);
+    }
+
+    fn warm_values(&self, keys: &mut dyn Iterator<Item = &[u8]>) {
+        self.warm_own(keys, Ftl::warm_values);
     }
 
     fn history<'a>(&'a self, key: &'a Bytes, limit: usize) -> Pending<'a, Vec<Found>> {

@@ -11,12 +11,13 @@ use std::thread::JoinHandle;
 use futures_util::future::join_all;
 use semel_ftl::internals::{ticket_of, time_of};
 use semel_ftl::{Ftl, GroupCensus, Stats, Ticket, Timestamp};
-use semel_runtime::{Handle, Task};
+use semel_runtime::{Handle, Lender, Task};
 use semel_txn::Watermark;
 use tokio::sync::mpsc;
 
 use super::hub::Hub;
 use super::letter::Letter;
+use super::loans::Ftls;
 use super::partition::Partition;
 use super::turnstile::Turnstile;
 use crate::logs::{job_for, total};
@@ -47,6 +48,7 @@ pub struct Partitioned {
     /// Only the first thread has these.
     pub(super) others: RefCell<Vec<Thread>>,
     tasks: Vec<Task<()>>,
+    lender: Option<Lender<Ftls>>,
     _lock: Box<dyn Any>,
 }
 
@@ -64,6 +66,7 @@ impl Partitioned {
             has_found_torn_commit: Cell::new(false),
             others: RefCell::default(),
             tasks: Vec::new(),
+            lender: None,
             _lock: Box::new(lock),
         }
     }
@@ -75,18 +78,19 @@ impl Partitioned {
             self.own[index] = Some(partition);
             self.tasks.extend(tasks);
         }
+        let threads = self.hub.routing.threads;
+        if threads > 1 {
+            let ftls = self.own.iter().map(|own| own.as_ref().map(|own| own.ftl.clone())).collect();
+            self.lender = Some(self.hub.loans[self.thread].offer(&self.handle, ftls));
+            // Unless a core is left over, a thread that spins for more work keeps a client or a fellow from running.
+            let cores = std::thread::available_parallelism().map_or(1, usize::from);
+            self.handle.set_crowded(threads >= cores);
+        }
     }
 
     #[inline]
     pub(super) fn own_partition(&self, partition: usize) -> Option<&Partition> {
         self.own[partition].as_deref()
-    }
-
-    /// The FTL of a partition that can be read here and now, without a letter.
-    #[inline]
-    pub(super) fn caught_up(&self, partition: usize) -> Option<&Ftl> {
-        let own = self.own[partition].as_ref()?;
-        self.hub.order.is_caught_up(partition).then_some(&own.ftl)
     }
 
     /// Has a partition read its letters: at once, if it is this thread's.

@@ -140,6 +140,15 @@ impl Transaction {
         }
     }
 
+    /// The same, but it holds the watermark.
+    pub fn holding(store: Rc<dyn Store>) -> Self {
+        // Another thread could move the watermark between the taking of a time and its hold, but not past an earlier hold.
+        let _earlier = store.partitions().is_some().then(|| Hold::new(store.clone(), store.now()));
+        let mut txn = Self::new(store);
+        txn.hold();
+        txn
+    }
+
     /// A transaction that sees every commit acknowledged so far.
     pub async fn begin(store: Rc<dyn Store>) -> Result<Self> {
         Self::begin_in(store, &Scope::default()).await
@@ -148,9 +157,8 @@ impl Transaction {
     /// The same, for one that touches only the keys of `scope`.
     pub async fn begin_in(store: Rc<dyn Store>, scope: &Scope) -> Result<Self> {
         store.catch_up(scope).await?;
-        let mut txn = Self::new(store);
+        let mut txn = Self::holding(store);
         txn.source = Want::Value;
-        txn.hold();
         Ok(txn)
     }
 

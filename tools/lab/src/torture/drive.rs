@@ -136,6 +136,8 @@ impl Setup {
         self.format.partitions = partitions;
         self.size *= u64::from(partitions);
         self.profile.zoned.max_active *= partitions;
+        self.format.skimpy.thesis_keys =
+            self.format.skimpy.thesis_keys.map(|keys| keys * u64::from(partitions));
         if partitions > 1 {
             // The first partition has the chunks at the start of the drive as well.
             self.size += 8 * u64::from(self.profile.pages_per_block * PAGE_BYTES);

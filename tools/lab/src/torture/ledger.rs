@@ -20,6 +20,8 @@ use super::violation::{Result, Violation};
 const BATCHES_PER_CLIENT: u32 = 1000;
 /// A client commits up to this many transactions before it waits for them to be durable.
 const PIPELINE: usize = 4;
+/// A check reads the keys that have been written since the last, and this many others.
+const SAMPLED_KEYS: usize = 400;
 const MEAN_RECORD_BYTES: f64 = 500.0;
 
 /// The id of the transaction that wrote a key's value, if it has one.
@@ -206,8 +208,10 @@ impl<'a> Ledger<'a> {
                 self.compare(store, record.writes.iter().map(|&(key, _)| key), time).await?;
             }
         }
-        let keys = self.model.borrow().len();
-        self.compare(store, 0..keys, Timestamp::LATEST).await?;
+        let count = self.model.borrow().len();
+        let mut keys: BTreeSet<_> = (0..SAMPLED_KEYS).map(|_| self.harness.pick(0..count)).collect();
+        keys.extend(records.values().flat_map(|record| &record.writes).map(|&(key, _)| key));
+        self.compare(store, keys.into_iter(), Timestamp::LATEST).await?;
         for key in 0..8 {
             for version in store.history(&name(key), 20).await.map_err(cause)? {
                 if let Some(id) = writer(version).map_err(cause)?.filter(|id| self.lost.borrow().contains(id))

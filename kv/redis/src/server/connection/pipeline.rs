@@ -3,7 +3,8 @@
 use std::io;
 
 use super::{Connection, MODEST_BYTES, UNSENT_BYTES};
-use crate::resp::Request;
+use crate::resp::{Reply, Request};
+use crate::server::answer::Answer;
 use crate::server::script_batches::BATCH_SCRIPTS;
 
 /// Commands in one turn.
@@ -33,7 +34,9 @@ impl Connection {
             Request::Command(args) => args.get(1).map(|key| &key[..]),
             _ => None,
         });
-        if self.session.plain_get(&self.traffic.requests[0]).is_some() {
+        if self.starts_with_gets() || self.starts_with_sets() {
+            // Each partition does that for its batch.
+        } else if self.session.plain_get(&self.traffic.requests[0]).is_some() {
             self.shared.store.warm_values(&mut keys);
         } else {
             self.shared.store.warm(&mut keys);
@@ -81,7 +84,9 @@ impl Connection {
                 continue;
             }
             let Some(next) = self.traffic.requests.front() else { return Ok(false) };
-            if let Some(answer) = self.session.execute_now(next, &mut clock) {
+            if !self.starts_with_gets()
+                && let Some(answer) = self.session.execute_now(next, &mut clock)
+            {
                 self.traffic.requests.pop_front();
                 self.push(&answer);
                 continue;
@@ -129,6 +134,15 @@ impl Connection {
         Ok(has_any)
     }
 
+    /// Whether several GETs come next, which cost several threads less together than one by one.
+    fn starts_with_gets(&self) -> bool {
+        let requests = &self.traffic.requests;
+        let has_threads =
+            || self.shared.store.partitions().is_some_and(|partitions| partitions.threads() > 1);
+        let is_get = |request| self.session.plain_get(request).is_some();
+        requests.len() >= 2 && has_threads() && requests.iter().take(2).all(is_get)
+    }
+
     /// Whether several SETs come next, which a store with partitions takes together.
     fn starts_with_sets(&self) -> bool {
         let requests = &self.traffic.requests;
@@ -138,17 +152,24 @@ impl Connection {
 
     /// Runs consecutive SETs with one message to each partition, and says whether it did.
     async fn execute_sets(&mut self) -> bool {
-        let started = self.shared.store.handle().now();
+        let store = self.shared.store.clone();
+        let started = store.handle().now();
         let sets = self.traffic.requests.iter().map_while(|request| self.session.plain_set(request));
-        let Some(answers) = self.session.set_all(sets).await else { return false };
-        let share = (self.shared.store.handle().now() - started) / answers.len().max(1) as u32;
-        self.streak = self.streak.saturating_add(answers.len() as u32 - 1);
-        for answer in &answers {
+        let Some((count, outcomes)) = self.session.start_sets(&*store, sets) else { return false };
+        let share = (store.handle().now() - started) / count as u32;
+        self.streak = self.streak.saturating_add(count as u32 - 1);
+        // With nothing to run after them, one wake-up does for both waits. A failure shows again with the replies.
+        if count == self.traffic.requests.len() && self.traffic.input.is_empty() {
+            store.durable(store.ticket()).await.ok();
+        }
+        for outcome in outcomes.await {
+            let answer =
+                outcome.map_or_else(Answer::at_once, |receipt| Answer::new(Reply::OK, receipt.ticket));
             if let Some(Request::Command(args)) = self.traffic.requests.pop_front() {
                 self.session.count("set", &args, share, &answer.reply);
                 self.session.show_monitors(&args);
             }
-            self.push(answer);
+            self.push(&answer);
         }
         true
     }
