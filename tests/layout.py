@@ -64,7 +64,8 @@ def expand(tree: str) -> Iterator[tuple[ModulePath, str]]:
 
 def read_modules(file: Path, path: ModulePath, modules: dict[ModulePath, Module]) -> None:
     text = VISIBILITY.sub("pub", TEST_MODULE.sub("", COMMENT_OR_LITERAL.sub("", file.read_text())))
-    module = Module(file, set(re.findall(r"\bmod (\w+);", text)))
+    # A module with a `#[path]` is another target's file, and is checked there.
+    module = Module(file, set(re.findall(r"(?<!#\[path = \]\n)\bmod (\w+);", text)))
     modules[path] = module
     body = USE.sub("", text)
     for public, tree in USE.findall(text):

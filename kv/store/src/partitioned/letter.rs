@@ -1,12 +1,14 @@
 //! What a partition finds in its mailbox.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use semel_ftl::{Batch, Lookup, Timestamp, Write};
 use semel_txn::Proposal;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{Notify, oneshot};
 
+use crate::sync::{Mutex, lock};
 use crate::{Error, FtlJob, Result};
 
 pub(super) enum Letter {
@@ -50,16 +52,29 @@ struct Tally {
     refusal: Option<Error>,
 }
 
+struct Count {
+    tally: Mutex<Tally>,
+    /// A `watch` would wake in a random order, and a simulation must repeat.
+    decided: Notify,
+}
+
 /// The votes on a joint commit. It goes ahead exactly when all its partitions are for it.
 #[derive(Clone)]
-pub(super) struct Ballot(watch::Sender<Tally>);
+pub(super) struct Ballot(Arc<Count>);
 
 /// One partition's say. Dropping it unused is a refusal.
 pub(super) struct Vote(Option<Ballot>);
 
+impl Tally {
+    fn outcome(&self) -> Option<Result<()>> {
+        self.refusal.clone().map(Err).or((self.missing == 0).then_some(Ok(())))
+    }
+}
+
 impl Ballot {
     pub(super) fn new(voters: usize) -> Self {
-        Self(watch::Sender::new(Tally { missing: voters, refusal: None }))
+        let tally = Mutex::new(Tally { missing: voters, refusal: None });
+        Self(Arc::new(Count { tally, decided: Notify::new() }))
     }
 
     pub(super) fn vote(&self) -> Vote {
@@ -67,17 +82,24 @@ impl Ballot {
     }
 
     fn count(&self, verdict: Result<()>) {
-        self.0.send_if_modified(|tally| {
-            tally.missing -= 1;
-            tally.refusal = tally.refusal.take().or(verdict.err());
-            tally.missing == 0 || tally.refusal.is_some()
-        });
+        let mut tally = lock(&self.0.tally);
+        tally.missing -= 1;
+        tally.refusal = tally.refusal.take().or(verdict.err());
+        let is_decided = tally.outcome().is_some();
+        drop(tally);
+        if is_decided {
+            self.0.decided.notify_waiters();
+        }
     }
 
     pub(super) async fn outcome(&self) -> Result<()> {
-        let mut tally = self.0.subscribe();
-        let decided = tally.wait_for(|tally| tally.missing == 0 || tally.refusal.is_some()).await;
-        decided.map_err(|_| Error::Closed)?.refusal.clone().map_or(Ok(()), Err)
+        loop {
+            let decided = self.0.decided.notified();
+            if let Some(outcome) = lock(&self.0.tally).outcome() {
+                return outcome;
+            }
+            decided.await;
+        }
     }
 }
 

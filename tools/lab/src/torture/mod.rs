@@ -20,6 +20,7 @@ mod ledger;
 mod model;
 mod partitions;
 mod runner;
+mod shared_drive;
 mod trial;
 mod violation;
 mod writes;

@@ -12,6 +12,7 @@ use semel_store::{Partitioned, PlantedFault, Store};
 use super::collections::{Round, cause};
 use super::harness::Harness;
 use super::ledger::Ledger;
+use super::shared_drive::SharedDrive;
 use super::trial::{NEVER, ROUNDS, check_read_only, plan_mount, plan_work, power_cycle, until_cut};
 use super::violation::Result;
 
@@ -21,8 +22,9 @@ async fn mount(
     options: &Options,
     fault: Option<PlantedFault>,
 ) -> Result<Rc<dyn Store>> {
+    let drive = SharedDrive::over(harness.ssd.clone());
     let mount_one = async |share: Share| {
-        let ftl = Ftl::mount(process, share.of(harness.ssd.clone()), options).await?;
+        let ftl = Ftl::mount(process, share.of(drive.clone()), options).await?;
         ftl.limit_watermark(Timestamp::ZERO);
         Ok::<_, semel_ftl::Error>(ftl)
     };
