@@ -188,3 +188,40 @@ fn a_stop_in_the_middle_of_serving_blocked_clients_loses_no_element() {
         .filter(|reply| reply.items.len() == 2);
     assert_eq!(folder.serve("").client().ask("LLEN queue"), (pushed - served.count()).to_string());
 }
+
+/// Each swap puts the values back, so database 0 only ever holds `zero`.
+#[test]
+fn a_get_beside_swaps_never_shows_another_database() {
+    const KEYS: [&str; 4] = ["a", "b", "c", "d"];
+    let (process, _folder) = server("--size 64MiB --device file --partitions 4", "--threads 2");
+    let mut swap = vec!["MULTI".to_owned(), "SWAPDB 0 1".to_owned()];
+    for (database, value) in [(0, "zero"), (1, "one")] {
+        swap.push(format!("SELECT {database}"));
+        swap.extend(KEYS.map(|key| format!("SET {key} {value}")));
+    }
+    swap.push("EXEC".to_owned());
+    let mut writer = process.client();
+    writer.pipeline(&swap).unwrap();
+
+    let done = AtomicBool::new(false);
+    // The PINGs keep the GETs from being read as a batch.
+    let gets: Vec<_> =
+        KEYS.repeat(50).iter().flat_map(|key| [format!("GET {key}"), "PING".to_owned()]).collect();
+    let read = |mut client: Client| {
+        while !done.load(Relaxed) {
+            for replies in client.pipeline(&gets).unwrap().chunks(2) {
+                assert_eq!(replies, ["zero", "PONG"]);
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        let _finish = Finish(&done);
+        for client in [visitor(&process), visitor(&process)] {
+            scope.spawn(|| read(client));
+        }
+        for _ in 0..1000 {
+            let replies = writer.pipeline(&swap).unwrap();
+            assert!(replies.last().is_some_and(|reply| reply.starts_with("[OK")), "{replies:?}");
+        }
+    });
+}

@@ -100,6 +100,10 @@ impl Session {
                 let databases = store.databases(Timestamp::LATEST);
                 let stored_key = databases.keyspace(database).stored_key(key).ok()?;
                 let mut found = store.read_latest_now(&stored_key).filter(|found| !is_in_nodes(found))?;
+                // Another thread may have swapped the databases, and then written to that keyspace.
+                if store.databases(Timestamp::LATEST).ticket != databases.ticket {
+                    return None;
+                }
                 found.ticket = found.ticket.max(databases.ticket);
                 let answer = answer_get(Ok(found));
                 self.count_get(args, lap(), &answer.reply);

@@ -240,6 +240,9 @@ impl Partitioned {
         let outcome = self.post(parts, &mut slots, time);
         self.deliver(slots);
         if let Err(refusal) = outcome.wait().await {
+            // Transactions that wait for the turn have spelled their keys by the new table.
+            let why = format!("a swap of databases could not be written: {refusal}; restart to recover");
+            hub.refusal.get_or_init(|| Error::ReadOnly(why));
             timeline.swaps.withdraw(time);
             return Err(refusal);
         }

@@ -25,6 +25,7 @@ use super::letter::{BlindWrites, Letter, Part, Vote};
 use crate::blind_writes::LazyValidator;
 use crate::local::refresh;
 use crate::sync::lock;
+use crate::timeline::table_in;
 use crate::{Error, Result};
 
 /// While there are writes, the figures and the watermark are brought up to date this often.
@@ -142,7 +143,7 @@ impl Partition {
                     None | Some(Err(Refusal::Unsure(_))) => return Some(Letter::Commit(part, reply)),
                     Some(verdict) => {
                         let outcome = verdict.map_err(|_| Error::Conflict).and_then(|()| self.apply(&part));
-                        self.finish(part.time);
+                        self.conclude(&part, &outcome);
                         drop(reply.send(outcome));
                     }
                 }
@@ -165,7 +166,7 @@ impl Partition {
         match letter {
             Letter::Commit(mut part, reply) => {
                 let outcome = self.prepare(&mut part).await.and_then(|()| self.apply(&part));
-                self.finish(part.time);
+                self.conclude(&part, &outcome);
                 drop(reply.send(outcome));
             }
             Letter::Joint(part, vote) => self.take_part(*part, vote).await,
@@ -262,13 +263,24 @@ impl Partition {
     async fn take_part(&self, mut part: Part, vote: Vote) {
         self.settle_before(part.time);
         let verdict = self.prepare(&mut part).await;
-        if vote.cast(verdict).await.is_ok() {
+        let outcome = vote.cast(verdict).await;
+        if outcome.is_ok() {
             // GC may have taken the room meanwhile, and the others have gone ahead.
             part.batch = part.batch.urgent();
             let room = self.wait_for_room(&part.batch, part.time).await;
             if let Err(error) = room.and_then(|()| self.apply(&part)) {
                 self.halt(&error);
             }
+        }
+        self.conclude(&part, &outcome);
+    }
+
+    /// A swap of databases is in force before it is written. If it is refused, no reply that rests on it may be sent.
+    fn conclude(&self, part: &Part, outcome: &Result<()>) {
+        if let Err(refusal) = outcome
+            && table_in(part.batch.writes()).is_some()
+        {
+            self.halt(refusal);
         }
         self.finish(part.time);
     }
