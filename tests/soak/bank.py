@@ -1,7 +1,7 @@
 """Accounts that all clients contend for, through scripts and MULTI.
 
-The balances add up to zero, and a sorted set repeats them. Each transfer also counts itself in its teller's key, so after
-a kill that key tells whether it happened, and every balance is known exactly.
+The balances add up to zero, and a sorted set repeats them. Each transfer also counts itself in its teller's key, so
+after a kill that key tells whether it happened, and every balance is known exactly.
 """
 
 from collections import Counter

@@ -18,9 +18,10 @@ from server import Server
 from soak import Soak
 
 DESCRIPTION = """\
-Serves a small image under mixed load with collections, scripts, expiry and kills. It passes if every reply agrees with
-a model, no acknowledged write is lost, memory and space stay flat, and `semel check` is clean. Otherwise it exits with 1.
-The seed fixes the times of the kills and the random numbers. The load also depends on the clock, so no run repeats exactly.
+Serves a small image under mixed load with collections, scripts, expiry and kills. It passes if every
+reply agrees with a model, no acknowledged write is lost, memory and space stay flat, and `semel check`
+is clean. Otherwise it exits with 1. The seed fixes the times of the kills and the random numbers. The
+load also depends on the clock, so no run repeats exactly.
 """
 
 

@@ -1,4 +1,4 @@
-"""The rule for flatness: a figure's median in a late window may pass its median in an early one only by its tolerance."""
+"""The rule for flatness: a figure's late median may pass its early median only by its tolerance."""
 
 from dataclasses import dataclass
 from statistics import median
@@ -17,15 +17,16 @@ class Tolerance:
     amount: float
 
 
+# Old versions and keys that wait to expire are those of the last seconds, so a machine that slows down has fewer. The
+# amounts for the index, the bytes and the keys are about what those come to at the default rate.
 TOLERANCES = {
     Figure.ANONYMOUS: Tolerance(0.05, 1024),
-    Figure.INDEX: Tolerance(0.10, 64),
+    Figure.INDEX: Tolerance(0.05, 256),
     Figure.DESCRIPTORS: Tolerance(0, 2),
-    Figure.LIVE: Tolerance(0.05, 0),
-    # The old versions are those of the last seconds, so they vary with the machine's speed.
-    Figure.USED: Tolerance(0.15, 0),
-    Figure.KEYS: Tolerance(0.05, 0),
-    Figure.STORED_KEYS: Tolerance(0.05, 0),
+    Figure.LIVE: Tolerance(0.05, 256),
+    Figure.USED: Tolerance(0.05, 2560),
+    Figure.KEYS: Tolerance(0.05, 300),
+    Figure.STORED_KEYS: Tolerance(0.05, 300),
     Figure.DISK: Tolerance(0, 256),
 }
 
@@ -48,7 +49,9 @@ AT_REST = Comparison("by semel info", ACROSS_LIVES.early, ACROSS_LIVES.late)
 
 def select(samples: list[Sample], window: tuple[float, float], seconds: float) -> list[Sample]:
     start, end = window
-    return [sample for sample in samples if start < round(sample.seconds / seconds, 6) <= end + 1e-6]
+    # A kill at the very end of a window belongs to it, however the sum of the lives was rounded.
+    rounding = 1e-9
+    return [sample for sample in samples if start < sample.seconds / seconds - rounding <= end]
 
 
 def compare(comparison: Comparison, samples: list[Sample], seconds: float) -> list[str]:
@@ -57,7 +60,8 @@ def compare(comparison: Comparison, samples: list[Sample], seconds: float) -> li
     late = select(samples, comparison.late, seconds)
     if min(len(early), len(late)) < LEAST_SAMPLES:
         return [f"too few samples to judge flatness {comparison.name}: run longer, or on a quieter machine"]
-    print(f"\n{comparison.name:22}{'early':>8}{'late':>8}{'limit':>8}  (medians of {len(early)} and {len(late)} samples)")
+    counts = f"medians of {len(early)} and {len(late)} samples"
+    print(f"\n{comparison.name:22}{'early':>8}{'late':>8}{'limit':>8}  ({counts})")
     faults: list[str] = []
     for figure, tolerance in TOLERANCES.items():
         if figure not in early[0].figures:
@@ -77,7 +81,7 @@ def judge(running: list[Sample], at_rest: list[Sample], seconds: float, laps: fl
     faults += compare(ACROSS_LIVES, running, seconds)
     faults += compare(AT_REST, at_rest, seconds)
     if laps < LEAST_LAPS:
-        faults.append(f"the image was written over only {laps:.1f} times, too few to judge GC: raise --rate or --minutes")
+        faults.append(f"the image was written over only {laps:.1f} times: raise --rate or --minutes")
     return faults
 
 
@@ -93,5 +97,6 @@ def describe_rule() -> str:
         early = "{:.0%} to {:.0%}".format(*comparison.early)
         late = "{:.0%} to {:.0%}".format(*comparison.late)
         lines.append(f"    {comparison.name:22}{early}, and {late}")
-    lines.append(f"  The image must be written over {LEAST_LAPS} times. A run of under {LEAST_MINUTES} minutes is not judged.")
+    lines.append(f"  The image must be written over at least {LEAST_LAPS} times.")
+    lines.append(f"  A run of under {LEAST_MINUTES} minutes is not judged.")
     return "\n".join(lines)

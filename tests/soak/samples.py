@@ -22,7 +22,7 @@ class Figure(Enum):
     # Live data and the old versions that are retained.
     USED = "used KiB"
     KEYS = "keys"
-    # With the nodes of collections.
+    # With the keys that have expired and are not yet reclaimed.
     STORED_KEYS = "stored keys"
     DISK = "disk KiB"
 
@@ -31,6 +31,7 @@ class Figure(Enum):
 class Sample:
     seconds: float
     life: int
+    requests: int
     figures: dict[Figure, float]
 
 
@@ -81,11 +82,11 @@ def measure_at_rest(server: Server) -> dict[Figure, float]:
 
 
 def table_header() -> str:
-    return "  ".join(["seconds", "life", *(figure.value for figure in Figure)])
+    return "  ".join(["seconds", "life", "requests", *(figure.value for figure in Figure)])
 
 
 def table_row(sample: Sample) -> str:
-    cells = [f"{sample.seconds:7.0f}", f"{sample.life:4}"]
+    cells = [f"{sample.seconds:7.0f}", f"{sample.life:4}", f"{sample.requests:8}"]
     for figure in Figure:
         cells.append(f"{sample.figures[figure]:{len(figure.value)}.0f}")
     return "  ".join(cells)

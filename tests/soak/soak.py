@@ -8,7 +8,7 @@ from contextlib import closing
 from random import Random
 
 from plants import Plant
-from samples import PAGE_BYTES, Sample, measure_at_rest, measure_running, read_info, table_header, table_row
+from samples import PAGE_BYTES, Figure, Sample, measure_at_rest, measure_running, read_info, table_header, table_row
 from schedule import plan_lives
 from server import IMAGE_BYTES, Server
 from wire import Wire
@@ -76,7 +76,8 @@ class Soak:
                 time.sleep(max(next_round - time.monotonic(), 0))
                 self.seconds = min(time.monotonic() - origin, end)
             info = read_info(wire)
-        self.laps += int(info["flash_programs"]) * PAGE_BYTES / IMAGE_BYTES
+        # Programs are counted over the whole life of the image.
+        self.laps = int(info["flash_programs"]) * PAGE_BYTES / IMAGE_BYTES
         self.server_cpu_seconds += float(info["used_cpu_sys"]) + float(info["used_cpu_user"])
 
     def observe(self, wire: Wire) -> None:
@@ -84,10 +85,13 @@ class Soak:
             self.plant.each_second(wire, self.server.port)
         if not self.sample_ticker.is_due(self.seconds):
             return
-        sample = Sample(self.seconds, self.life, measure_running(self.server, wire))
+        sample = self.sample(measure_running(self.server, wire))
         self.running.append(sample)
         if self.row_ticker.is_due(self.seconds):
             print(table_row(sample))
+
+    def sample(self, figures: dict[Figure, float]) -> Sample:
+        return Sample(self.seconds, self.life, self.workload.tally["requests"], figures)
 
     def crash(self) -> None:
         delay_seconds = self.rng.choice([0, self.rng.uniform(0, 0.005)])
@@ -99,7 +103,7 @@ class Soak:
         self.workload.run_fatal_round(kill)
         self.workload.disconnect()
         self.workload.tally["kills under load"] += 1
-        self.at_rest.append(Sample(self.seconds, self.life, measure_at_rest(self.server)))
+        self.at_rest.append(self.sample(measure_at_rest(self.server)))
         if self.rng.random() < RECOVERY_KILL_CHANCE:
             self.server.spawn()
             time.sleep(self.rng.uniform(0, 0.1))
