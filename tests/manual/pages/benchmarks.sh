@@ -1,0 +1,1 @@
+make_mqsim_trace tpcc-small.trace

@@ -1,0 +1,2 @@
+allow_loop_devices
+make_drive /dev/nvme1n1

@@ -1,0 +1,3 @@
+serve ssd.img
+redis-cli SET colour red
+stop_last

@@ -1,0 +1,3 @@
+semel format data.img --device file
+semel format served.img --device file
+serve served.img

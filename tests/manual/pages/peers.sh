@@ -1,0 +1,2 @@
+# benches/figure.py writes into docs/.
+overlay "$(realpath "$MANUAL/../..")"
