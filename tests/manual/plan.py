@@ -10,7 +10,7 @@ from steps import REPOSITORY, Page, Step, Treatment, set_up_script
 from usage import Usage, foreign_fault
 
 # A span that begins with one of these, and goes on, is a command or a mention of one.
-OTHER_PROGRAMS = {"cargo", "curl", "etcd", "etcdctl", "fio", "fusermount3", "psql", "redis-cli", "redis-server", "systemctl"}
+OTHER_PROGRAMS = "cargo curl etcd etcdctl fio fusermount3 psql redis-cli redis-server systemctl".split()
 # Blocks that hold no commands. Any language that is neither here nor run is a fault.
 NOT_COMMANDS = {"text", "rust", "mermaid", "lua", "sql"}
 ASSIGNMENTS = re.compile(r"^(?:[A-Z_]+=\S+ )+")

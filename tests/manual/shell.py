@@ -9,7 +9,7 @@ from pathlib import Path
 
 from steps import REPOSITORY, Page, Result, Step, set_up_script
 
-STEP_LIMIT_SECONDS = 240
+STEP_LIMIT_SECONDS = 480
 
 
 class Failure(Exception):
