@@ -90,6 +90,9 @@ EXEMPTIONS = [
     Exemption(r"tests/upgrade\b", "it needs the binary of an earlier release", script_has_its_flags),
     Exemption(r"tests/redis-suite\b", "it fetches Redis's sources, and takes minutes", script_has_its_flags),
     Exemption(r"tests/soak/run\b", "a soak takes minutes or hours", script_has_its_flags),
+    Exemption(r"tests/fuzz/run\b", "it compiles, and fuzzes for minutes", script_has_its_flags),
+    Exemption(r"tests/install\b", "it makes whole release builds", script_has_its_flags),
+    Exemption(r"tests/releases/save\b", "it writes a release's fixtures, once for each", script_has_its_flags),
     Exemption(r"benches/run\b", "it needs a release build and the peers", benchmark_has_its_flags_and_parts),
     Exemption(
         r"([A-Z_]+=\S+ )*cargo (add|build|doc|install|test)\b",
