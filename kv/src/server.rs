@@ -270,6 +270,9 @@ impl Server {
     async fn serve(self, handle: Handle, stop: Stop, ready: impl FnOnce(SocketAddr)) -> Result<()> {
         let listener = self.listen_for_clients(&handle)?;
         let metrics = self.metrics.map(|address| self.listen_for_scrapes(&handle, address)).transpose()?;
+        if let Some(membership) = &self.cluster {
+            semel_cluster::check_options(&membership.cluster, self.backing.is_some()).await?;
+        }
         let link = match &self.backing {
             Some(path) => Some(link(path).await?),
             None => None,
@@ -299,9 +302,8 @@ impl Server {
             image: self.options.settings,
             ftl,
             device,
-            backing,
         };
-        semel_redis::serve(store, config, listener, metrics, stop, ready).await
+        semel_redis::serve(store, backing, config, listener, metrics, stop, ready).await
     }
 }
 

@@ -18,6 +18,7 @@ use crate::client::{Behaviour, Client, Policy, Validation};
 use crate::conditions::{Conditions, Delayed};
 use crate::error::ClusterError;
 use crate::etcd::{self, Etcd};
+use crate::features::Features;
 use crate::map::{Addresses, Directory, Map, MapError, Protocols, Reads, Replication};
 use crate::node::Node;
 use crate::protocol::{Failure, Network, Request, Service};
@@ -104,7 +105,8 @@ impl Cluster {
         self
     }
 
-    /// Keeps hot keys in up to this many bytes of the client's memory, across transactions. Default 0.
+    /// Keeps hot keys in up to this many bytes of the client's memory, across transactions. A Hermes cluster
+    /// refuses it. Default 0.
     ///
     /// A transaction that reads from the cache is validated at its commit, and may see values that do not
     /// belong together before that fails.
@@ -224,6 +226,15 @@ impl Cluster {
         let etcd = Etcd::new(&self.etcd)?;
         let map = etcd.load().await?.ok_or_else(|| etcd.at_key(MapError::Missing))?;
         Ok(self.link(handle, etcd, map))
+    }
+
+    fn features(&self) -> Features {
+        Features {
+            lease_cache: self.cache_bytes > 0,
+            hot_cache: self.hot_cache_bytes > 0,
+            validator: self.validator.is_some(),
+            backing: false,
+        }
     }
 
     fn client(&self, router: Rc<Router>) -> Rc<Client> {
@@ -371,9 +382,7 @@ async fn check_tls_of_newcomer(handle: &Handle, cluster: &Cluster, map: &Map, ow
 pub async fn connect(handle: &Handle, cluster: &Cluster) -> Result<Connected> {
     let listener = cluster.validator.map(|address| listen_for_peers(handle, cluster, address)).transpose()?;
     let Link { router, greeting, .. } = cluster.reach(handle).await?;
-    if listener.is_some() && router.protocols.has_zeus() {
-        return Err(ClusterError::ValidatorWithZeus.into());
-    }
+    cluster.features().check(router.protocols)?;
     check_access(&router).await?;
     let client = cluster.client(router.clone());
     let Some(listener) = listener else {
@@ -386,6 +395,13 @@ pub async fn connect(handle: &Handle, cluster: &Cluster) -> Result<Connected> {
     handle.spawn(host.clone().run()).detach();
     client.validator.replace(Some(host));
     Ok(Connected { store: client.into_store(), validator: Some(address) })
+}
+
+/// Refuses a node whose options do not go with the cluster's protocols, before it has touched its image or a database.
+pub async fn check_options(cluster: &Cluster, has_backing: bool) -> Result<()> {
+    let Some(map) = Etcd::new(&cluster.etcd)?.load().await? else { return Ok(()) };
+    let features = Features { backing: has_backing, ..cluster.features() };
+    Ok(features.check(map.protocols)?)
 }
 
 /// Joins as a node. The store is the whole cluster, as this node's Redis clients see it.
@@ -415,9 +431,7 @@ pub async fn join(
             .await?
             .ok_or_else(|| etcd.at_key(MapError::Missing))?,
     };
-    if cluster.hot_cache_bytes > 0 && map.protocols.replication == Replication::Hermes {
-        return Err(ClusterError::HotCacheWithHermes.into());
-    }
+    cluster.features().check(map.protocols)?;
     let Link { router, tcp, greeting, .. } = cluster.link(handle, etcd, map);
     tcp.log_tls_faults();
     let addresses = Addresses { peer: peers.address, listen };

@@ -31,12 +31,8 @@ pub(crate) enum ClusterError {
     NotUpgraded,
     #[error("the move was given up")]
     MoveAbandoned,
-    #[error(
-        "the hot cache is for clusters with primaries, and this one is replicated by Hermes; leave out --hot-cache"
-    )]
-    HotCacheWithHermes,
-    #[error("a cluster that was made with --reads any or --ownership takes no sharded validators")]
-    ValidatorWithZeus,
+    #[error("{option} does not work in a cluster that was made with {made_with}")]
+    DoesNotCombine { option: &'static str, made_with: &'static str },
     #[error("the key kept moving between shards")]
     KeptMoving,
     #[error("this node's record of a key that has moved is damaged; give the node a new image")]
@@ -54,10 +50,9 @@ impl From<ClusterError> for Error {
             | ClusterError::KeptMoving
             | ClusterError::MoveAbandoned => Self::Unavailable(message),
             ClusterError::Forgotten => Self::InDoubt(message),
-            ClusterError::WrongShard
-            | ClusterError::UnreadableMap
-            | ClusterError::HotCacheWithHermes
-            | ClusterError::ValidatorWithZeus => Self::Invalid(message),
+            ClusterError::WrongShard | ClusterError::UnreadableMap | ClusterError::DoesNotCombine { .. } => {
+                Self::Invalid(message)
+            }
             ClusterError::UnexpectedAnswer
             | ClusterError::DamagedTitle
             | ClusterError::CopyAbandoned

@@ -19,6 +19,7 @@
 //! | `hot_cache` | A node's copies of the cluster's hottest keys |
 //! | [`validators`] | Kairos's sharded validators |
 //! | `bus` | Broadcasts between the nodes' Redis servers |
+//! | `features` | Which of a node's options go with which protocols |
 //! | [`timing`], `error` | Every timeout, and what can go wrong |
 //! | `conditions` | Delay and the thesis's validation, for experiments on real processes |
 //! | `planted_bug` | The one seam through which the simulator breaks this code on purpose |
@@ -37,6 +38,9 @@ mod cluster;
 mod conditions;
 mod error;
 mod etcd;
+mod features;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 pub mod hermes;
 mod holding;
 mod hot_cache;
@@ -57,7 +61,9 @@ pub mod timing;
 mod transfer;
 pub mod validators;
 
-pub use cluster::{Cluster, Connected, connect, join, listen_for_peers, with_conditions, with_default_zone};
+pub use cluster::{
+    Cluster, Connected, check_options, connect, join, listen_for_peers, with_conditions, with_default_zone,
+};
 pub use conditions::Conditions;
 pub use map::{Reads, Replication};
 pub use planted_bug::PlantedBug;

@@ -123,16 +123,3 @@ fn every_node_sees_every_write_and_a_late_fill_installs_nothing() {
         }
     }
 }
-
-#[test]
-#[ignore = "needs PostgreSQL and etcd; tests/run runs it"]
-fn a_cluster_with_other_protocols_is_refused() {
-    let rig = Rig::new(ACCOUNTS, &accounts("back"));
-    for protocol in ["--replication hermes", "--reads any", "--ownership"] {
-        let cluster = Cluster::formatted_as(&format!("--shards 1 {protocol}"), 1, "");
-        cluster.folder.write("backing.toml", rig.config(rig.port, &accounts("back")));
-        let line =
-            format!("semel serve 0 --etcd {} --listen 127.0.0.1:0 --peer 127.0.0.1:0 {FLAGS}", cluster.url());
-        cluster.folder.refuses(&format!("{line} --log error"), protocol);
-    }
-}

@@ -8,6 +8,6 @@ mod outages;
 mod policies;
 mod proxy;
 mod rejections;
-mod rig;
+pub(crate) mod rig;
 mod setup;
 mod types;

@@ -38,7 +38,7 @@ pub(crate) struct Rig {
 }
 
 /// Starts an etcd on `port` of the loopback address `host`, with its data in the folder `data`.
-fn start_etcd(folder: &Folder, host: &str, port: u16, data: &str, flags: &str) -> Process {
+pub(crate) fn start_etcd(folder: &Folder, host: &str, port: u16, data: &str, flags: &str) -> Process {
     let clients = format!("http://{host}:{port}");
     let peers = format!("http://127.0.0.1:{}", free_port());
     let line = format!(
@@ -50,7 +50,7 @@ fn start_etcd(folder: &Folder, host: &str, port: u16, data: &str, flags: &str) -
 
 impl Rig {
     /// An etcd, and ports for `nodes` nodes.
-    fn empty(nodes: usize, flags: &'static str) -> Self {
+    pub(crate) fn empty(nodes: usize, flags: &'static str) -> Self {
         let folder = Folder::new();
         folder.write("secret", "sesame\n");
         Self {

@@ -179,7 +179,8 @@ fn a_bank_goes_from_one_shard_to_three_and_back_to_two_through_kills() {
     std::thread::scope(|scope| {
         let _finish = Finish(&bank.done);
         for seed in 0..3 {
-            let (bank, ports) = (&bank, &ports);
+            let bank = &bank;
+            let ports = &ports;
             scope.spawn(move || bank.serve_customers(ports, seed));
         }
         bank.await_business();

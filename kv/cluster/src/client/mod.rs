@@ -351,7 +351,7 @@ impl Admin for Client {
 
     fn repair<'a>(&'a self, damage: &'a Damage) -> Pending<'a, bool> {
         let node = self.node.borrow().clone();
-        Box::pin(async move { node.ok_or(Error::Closed)?.mend(damage).await })
+        Box::pin(async move { node.ok_or(Error::Closed)?.repair(damage).await })
     }
 
     fn close(&self) -> Pending<'_, ()> {

@@ -101,7 +101,8 @@ mod tests {
 
     #[test]
     fn a_plan_written_on_a_restored_map_does_not_outrank_a_shard_s_first_election() {
-        let (added, member) = (ShardId(1), NodeId(7));
+        let added = ShardId(1);
+        let member = NodeId(7);
         let mut restored = Map::new(1, 1, 1).unwrap();
         restored.set_plan(2, DEFAULT_BYTES_PER_SEC);
         restored.shard_mut(added).add_member(member);

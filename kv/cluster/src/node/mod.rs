@@ -6,14 +6,14 @@
 //! | `backup_reads` | Answering reads as a backup |
 //! | `spare`, `backoff` | Being recruited and wiped |
 //! | `election` | Taking over, and making way |
-//! | `mend` | Repairing what a scrub finds |
+//! | `repair` | Repairing what a scrub finds |
 //! | `upkeep` | Keeping its map, its listing and its clock right |
 
 mod backoff;
 mod backup;
 mod backup_reads;
 mod election;
-mod mend;
+mod repair;
 mod spare;
 mod upkeep;
 

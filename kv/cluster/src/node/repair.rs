@@ -1,4 +1,4 @@
-//! Mending what a scrub finds in this node's image, whatever its role.
+//! Repairing what a scrub finds in this node's image, whatever its role.
 //!
 //! Another member's copy counts only if it is the very version that is damaged, so one that is behind or ahead cannot
 //! give a wrong one.
@@ -17,7 +17,7 @@ use crate::timing::{RESEND, allowance};
 
 impl Node {
     /// Says whether the damage is gone.
-    pub(crate) async fn mend(&self, damage: &Damage) -> Result<bool> {
+    pub(crate) async fn repair(&self, damage: &Damage) -> Result<bool> {
         let Some(replica) = self.replica() else { return Ok(false) };
         // With Hermes each replica has versions of its own, so another's record cannot be matched to a damaged one.
         let (Damage::Value { key, version }, None) = (damage, self.hermes()) else {
