@@ -8,7 +8,8 @@ fn balance(value: Option<Bytes>) -> i64 {
 
 fn transfer(db: &Db, from: &str, to: &str) -> Result<(), Error> {
     db.transaction(|txn| {
-        let (source, target) = (balance(txn.get(from)?), balance(txn.get(to)?));
+        let source = balance(txn.get(from)?);
+        let target = balance(txn.get(to)?);
         txn.put(from, (source - 1).to_le_bytes());
         txn.put(to, (target + 1).to_le_bytes());
         Ok(())

@@ -200,8 +200,9 @@ fn either_copy_of_the_superblock_is_enough() {
         on_every_ftl(&small(), 1 << 20, async |rig| {
             drop(populate(rig).await);
             let wipe = |chunk| {
-                (0..rig.ssd.report(ChunkId(chunk)).written)
-                    .for_each(|page| rig.ssd.damage(PageAddr::new(ChunkId(chunk), page), |page| page.fill(1)))
+                for page in 0..rig.ssd.report(ChunkId(chunk)).written {
+                    rig.ssd.damage(PageAddr::new(ChunkId(chunk), page), |page| page.fill(1));
+                }
             };
             wipe(lost);
             assert!(rig.mount_with(&Options::inspect()).await.check().await.unwrap().superblock_damaged);

@@ -121,9 +121,11 @@ async fn run(rig: Option<&Rig>, steps: &[Step]) {
                 }
                 let Some((batch, version)) = &last else { continue };
                 match ftl.write(batch, *version).await {
-                    Ok(()) => batch.writes().iter().for_each(|write| {
-                        drop(model.0.entry(write.key.clone()).or_default().insert(*version, write.clone()))
-                    }),
+                    Ok(()) => {
+                        for write in batch.writes() {
+                            model.0.entry(write.key.clone()).or_default().insert(*version, write.clone());
+                        }
+                    }
                     Err(error) => assert!(
                         matches!(error, Error::TooOld { watermark } if version.time <= watermark),
                         "{error}"

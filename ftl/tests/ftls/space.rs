@@ -129,7 +129,9 @@ fn filling_and_deleting_ten_times_leaks_no_space() {
 #[test]
 fn a_full_host_disk_is_like_a_full_device_until_it_is_freed() {
     // Each bit is a place at which to restart.
-    (0..8).for_each(fill_the_host);
+    for round in 0..8 {
+        fill_the_host(round);
+    }
 }
 
 fn fill_the_host(restarts: u8) {
@@ -212,7 +214,9 @@ fn wear_stays_level_under_zipf_writes_over_half_static_data() {
             let puts: Vec<_> = (0..64)
                 .map(|_| write(rig, &ftl, Write::put(key(rng.sample(zipf) as u64), value(0, 300))))
                 .collect();
-            join_all(puts).await.into_iter().for_each(Result::unwrap);
+            for outcome in join_all(puts).await {
+                outcome.unwrap();
+            }
             ftl.durable(ftl.ticket()).await.unwrap();
             ftl.advance_watermark(rig.next().time);
         }

@@ -295,8 +295,8 @@ pub trait Admin {
         true
     }
 
-    /// Mends what a scrub of [`Admin::own_ftl`] has found from another replica, and says whether it did. The read cache may
-    /// still have a damaged value whole, so a lookup that succeeds does not show that it is mended.
+    /// Repairs what a scrub of [`Admin::own_ftl`] has found from another replica, and says whether it did. The read cache may
+    /// still have a damaged value whole, so a lookup that succeeds does not show that it is repaired.
     fn repair<'a>(&'a self, _damage: &'a Damage) -> Pending<'a, bool> {
         Box::pin(ready(Ok(false)))
     }

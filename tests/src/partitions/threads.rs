@@ -40,12 +40,12 @@ fn a_connection_takes_its_state_along_and_brings_it_home() {
     keep_busy(&mut client);
     client.expect("WATCH a -> OK; SELECT 4 -> OK; GET a -> nil");
     let mut other = process.client();
-    // The list can be made just before the connection is back.
-    eventually("its present state in the list of clients", || {
-        let is_current =
-            |line: &str| line.contains("name=rover") && line.contains("db=4") && line.contains("cmd=get");
-        other.ask("CLIENT LIST").lines().any(is_current).then_some(())
-    });
+    let list = other.ask("CLIENT LIST");
+    assert!(
+        list.lines()
+            .any(|line| line.contains("name=rover") && line.contains("db=4") && line.contains("cmd=get")),
+        "{list}"
+    );
     other.expect("SELECT 3 -> OK; INCR a -> 3");
     client.expect("MULTI -> OK; SET b 1 -> QUEUED; EXEC -> nil");
 }

@@ -55,7 +55,7 @@ pub(super) fn issue_at(folder: &Folder, name: &str, offset: &str) {
 }
 
 /// Semel's flags for showing `name` and trusting `ca`.
-pub(super) fn flags(name: &str) -> String {
+pub(crate) fn flags(name: &str) -> String {
     format!("--tls-cert {name}.crt --tls-key {name}.key --tls-ca ca.crt")
 }
 
@@ -67,7 +67,7 @@ pub(super) fn tls(folder: &Folder, name: &str) -> Tls {
 }
 
 /// Connects as `client`.
-pub(super) fn connect(folder: &Folder, server: &Process) -> Client {
+pub(crate) fn connect(folder: &Folder, server: &Process) -> Client {
     let client = Client::connect_with(&server.address, None, Some(&tls(folder, "client"))).unwrap();
     client.socket().set_read_timeout(Some(Duration::from_secs(60))).unwrap();
     client

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::future::{Either, select};
+use semel_backing::Backing;
 use semel_collections::reaper::keep_reaping;
 use semel_net::{Listener, Stop};
 use semel_store::{Result, Store, bump};
@@ -18,9 +19,10 @@ use super::{background, connection, metrics, threads};
 const DRAIN: Duration = Duration::from_secs(3);
 
 /// Serves `store` until `stop` is triggered or a client sends `SHUTDOWN`, and then closes it. Calls `ready` with its
-/// address once it answers.
+/// address once it answers. With a `backing` database, `store` must be [its own](Backing::store).
 pub async fn serve(
     store: Rc<dyn Store>,
+    backing: Option<Rc<Backing>>,
     config: Config,
     listener: Listener,
     metrics: Option<Listener>,
@@ -28,9 +30,8 @@ pub async fn serve(
     ready: impl FnOnce(SocketAddr),
 ) -> Result<()> {
     let handle = store.handle().clone();
-    let (shared, _crew) = threads::start(store, config, listener.address, stop);
+    let (shared, _crew) = threads::start(store, backing.clone(), config, listener.address, stop);
     let _metrics = metrics.map(|listener| handle.spawn(metrics::serve(shared.clone(), listener)));
-    let backing = shared.config.backing.clone();
     // A collection from before the mapping is hidden by the row of its name, but it still owns its nodes.
     let plain_store = backing.as_ref().map_or(&shared.store, |backing| backing.inner_store());
     let reaper = handle.spawn(keep_reaping(plain_store.clone()));

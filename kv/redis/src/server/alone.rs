@@ -130,7 +130,7 @@ impl Session {
         // Those who read for a group must hear that their stream is gone.
         blocking::serve(&self.shared, self.shared.waiters.keys()).await;
         let flushes_rows = outcome.is_ok() && rows::are_flushed_by(&args[0], self.client.database.get());
-        if let Some(backing) = self.shared.config.backing.as_ref().filter(|_| flushes_rows) {
+        if let Some(backing) = self.shared.backing.as_ref().filter(|_| flushes_rows) {
             backing.flush().await?;
         }
         outcome

@@ -13,7 +13,7 @@ use crate::commands::{Args, integer, is, syntax_error};
 use crate::resp::Reply;
 
 fn backing(shared: &Shared) -> Result<&Rc<Backing>> {
-    shared.config.backing.as_ref().ok_or_else(|| Error::invalid("this server was started without --backing"))
+    shared.backing.as_ref().ok_or_else(|| Error::invalid("this server was started without --backing"))
 }
 
 pub(super) async fn query(shared: &Shared, args: Args<'_>) -> Result<Reply> {

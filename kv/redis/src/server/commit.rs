@@ -15,7 +15,7 @@ pub(super) async fn finish(shared: &Rc<Shared>, released: Released) -> Result<()
     if !released.awaited.is_empty() {
         Box::pin(blocking::serve(shared, released.awaited)).await;
     }
-    let Some(backing) = &shared.config.backing else { return Ok(()) };
+    let Some(backing) = &shared.backing else { return Ok(()) };
     if let Some(time) = released.written_at {
         Box::pin(backing.await_policy(time)).await?;
     }

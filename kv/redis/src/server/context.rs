@@ -73,8 +73,8 @@ impl<'a> Context<'a> {
         let encodings = self.shared.settings.borrow().encodings;
         self.txn.take_lookups();
         // A command may write a key that it is not known to name, or one of another database.
-        self.txn.protect_rows(self.shared.config.backing.is_some());
-        let outcome = match &self.shared.config.backing {
+        self.txn.protect_rows(self.shared.backing.is_some());
+        let outcome = match &self.shared.backing {
             Some(backing) if rows::is_concerned(backing, self.txn, command, args) => {
                 let call = rows::Call { command, handler, args, encodings: &encodings };
                 Box::pin(rows::run(backing, self.txn, call)).await
@@ -101,7 +101,7 @@ impl<'a> Context<'a> {
     ) -> Result<Reply> {
         let mut keys: Vec<_> = command.keys_in(args).into_iter().cloned().collect();
         // A row may be written blindly just when it cannot be read.
-        if self.shared.config.backing.as_ref().is_some_and(|backing| backing.is_away()) {
+        if self.shared.backing.as_ref().is_some_and(|backing| backing.is_away()) {
             keys.retain(|key| !self.shared.is_row(self.txn.database(), key));
         }
         let mut absent = IndexSet::new();

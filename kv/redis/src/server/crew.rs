@@ -1,8 +1,10 @@
 //! The server's other threads, as the first sees them.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::HashSet;
 
 use futures_util::future::join_all;
+use semel_runtime::Signal;
 use tokio::sync::{mpsc, oneshot};
 
 use super::settings::Settings;
@@ -16,7 +18,22 @@ pub(super) struct Crew {
     recalls: Cell<usize>,
     /// Whether any connection has left since the last report, or is away.
     has_news: Cell<bool>,
-    away: Cell<usize>,
+    /// The ids of the connections that are on other threads.
+    away: RefCell<HashSet<u64>>,
+    returns: Signal,
+}
+
+/// A connection counts as away while this lives.
+struct Absence<'a> {
+    crew: &'a Crew,
+    client: u64,
+}
+
+impl Drop for Absence<'_> {
+    fn drop(&mut self) {
+        self.crew.away.borrow_mut().remove(&self.client);
+        self.crew.returns.notify();
+    }
 }
 
 /// No connection leaves while this lives.
@@ -44,18 +61,18 @@ impl Crew {
 
     /// How many connections are on other threads.
     pub(super) fn away(&self) -> usize {
-        self.away.get()
+        self.away.borrow().len()
     }
 
     /// Has a member serve a connection for a while. `None` if it has ended there.
     pub(super) async fn visit(&self, host: usize, traveller: Box<Traveller>) -> Option<Box<Traveller>> {
+        let client = traveller.id;
         let (way_back, returned) = oneshot::channel();
         self.members[host].send(Message::Visit(traveller, way_back)).ok()?;
         self.has_news.set(true);
-        self.away.set(self.away.get() + 1);
-        let traveller = returned.await.ok();
-        self.away.set(self.away.get() - 1);
-        traveller
+        self.away.borrow_mut().insert(client);
+        let _absence = Absence { crew: self, client };
+        returned.await.ok()
     }
 
     async fn ask_all<T>(&self, question: impl Fn(oneshot::Sender<T>) -> Message) -> Vec<T> {
@@ -68,14 +85,14 @@ impl Crew {
         join_all(self.members.iter().map(ask)).await.into_iter().flatten().collect()
     }
 
-    /// Returns once no other thread runs a command.
+    /// Returns once no other thread runs a command, and every connection is back that is not in the middle of a long reply.
     pub(super) async fn recall(&self) -> Recall<'_> {
         self.recalls.set(self.recalls.get() + 1);
         let recall = Recall(self);
         if self.away() > 0 {
-            self.ask_all(Message::Recall).await;
-            // Their own tasks take them back first.
-            semel_runtime::yield_now().await;
+            let staying: HashSet<u64> = self.ask_all(Message::Recall).await.into_iter().flatten().collect();
+            // The others have been sent back, but their own tasks may have yet to take them.
+            self.returns.until(|| self.away.borrow().is_subset(&staying)).await;
         }
         recall
     }

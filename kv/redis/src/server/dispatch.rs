@@ -198,7 +198,7 @@ impl Session {
     pub(super) fn script_for_batch<'a>(&self, request: &'a Request) -> Option<ScriptCall<'a>> {
         let args = self.alone(request)?;
         let looks_like_script = args[0].get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"eval"));
-        let is_plain_store = self.shared.store.is_sole_writer() && self.shared.config.backing.is_none();
+        let is_plain_store = self.shared.store.is_sole_writer() && self.shared.backing.is_none();
         if !looks_like_script || !is_plain_store || !self.shared.monitors.is_empty() {
             return None;
         }

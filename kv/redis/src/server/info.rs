@@ -251,8 +251,7 @@ pub(super) fn sections(shared: &Shared) -> Vec<Section> {
         Section::new("Scrub", scrub(shared)),
         Section::new("Transactions", transactions),
     ];
-    sections
-        .extend(shared.config.backing.as_ref().map(|link| Section::new("Backing", backing(link.status()))));
+    sections.extend(shared.backing.as_ref().map(|link| Section::new("Backing", backing(link.status()))));
     sections
 }
 

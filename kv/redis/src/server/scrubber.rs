@@ -1,4 +1,4 @@
-//! Passes over this process's image: what is damaged is reported, and mended if the store has another copy.
+//! Passes over this process's image: what is damaged is reported, and repaired if the store has another copy.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -47,7 +47,7 @@ pub(super) struct Scrubber {
     pub(super) passes: Cell<u64>,
     /// How far the pass in the background has come, from 0 to 1.
     pub(super) progress: Cell<f64>,
-    /// What the last whole pass could not mend, or a later one so far if that is more.
+    /// What the last whole pass could not repair, or a later one so far if that is more.
     pub(super) lost_values: Cell<u64>,
     pub(super) last_damaged_key: RefCell<String>,
     /// In seconds since 1970, or 0.
@@ -117,7 +117,7 @@ impl Scrubber {
             let step = logs::with_ftl(&*self.store, log, async move |ftl| ftl.scrub(cursor).await).await??;
             self.note_step(&step, findings);
             for damage in &step.damage {
-                self.mend(damage, findings).await;
+                self.repair(damage, findings).await;
             }
             let Some(next) = step.next else { return Ok(()) };
             cursor = next;
@@ -148,7 +148,7 @@ impl Scrubber {
         });
     }
 
-    async fn mend(&self, damage: &Damage, findings: &mut Findings) {
+    async fn repair(&self, damage: &Damage, findings: &mut Findings) {
         if findings.lost.contains(damage) {
             return;
         }

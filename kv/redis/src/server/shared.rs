@@ -51,41 +51,13 @@ pub struct Config {
     pub ftl: FtlKind,
     /// The image's device.
     pub device: DeviceKind,
-    /// The database behind the store, which must then be [its own](Backing::store).
-    pub backing: Option<Rc<Backing>>,
-}
-
-impl Config {
-    /// What makes the same on another thread, without any backing database.
-    pub(super) fn for_another_thread(&self) -> impl FnOnce() -> Self + Send + use<> {
-        let Self {
-            password,
-            metrics_auth,
-            transaction_timeout,
-            max_clients,
-            scrub_interval,
-            image,
-            ftl,
-            device,
-            ..
-        } = self.clone();
-        move || Self {
-            password,
-            metrics_auth,
-            transaction_timeout,
-            max_clients,
-            scrub_interval,
-            image,
-            ftl,
-            device,
-            backing: None,
-        }
-    }
 }
 
 pub(super) struct Shared {
     /// As it was at the start. What can change is in `settings`.
     pub(super) config: Config,
+    /// The database behind the store. With one, no connection leaves the first thread.
+    pub(super) backing: Option<Rc<Backing>>,
     pub(super) settings: RefCell<Settings>,
     pub(super) address: SocketAddr,
     pub(super) store: Rc<dyn Store>,
@@ -136,6 +108,7 @@ impl Shared {
             run_id: format!("{:032x}{:08x}", rand::random::<u128>(), rand::random::<u32>()),
             crew: Crew::default(),
             home: None,
+            backing: None,
         }
     }
 
@@ -159,7 +132,7 @@ impl Shared {
     /// Whether a key stands for a row of the backing database.
     #[inline]
     pub(super) fn is_row(&self, database: Database, key: &Bytes) -> bool {
-        let Some(backing) = &self.config.backing else { return false };
+        let Some(backing) = &self.backing else { return false };
         let keyspace = self.store.databases(Timestamp::LATEST).keyspace(database);
         keyspace.stored_key(key).is_ok_and(|key| backing.is_row(&key))
     }

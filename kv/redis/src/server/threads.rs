@@ -9,6 +9,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use semel_backing::Backing;
 use semel_net::Stop;
 use semel_runtime::Task;
 use semel_store::Store;
@@ -28,19 +29,21 @@ const IDLE: Duration = Duration::from_secs(1);
 /// The state of the first thread, and the task that serves the others. With a backing database no connection leaves it.
 pub(super) fn start(
     store: Rc<dyn Store>,
+    backing: Option<Rc<Backing>>,
     config: Config,
     address: SocketAddr,
     stop: Stop,
 ) -> (Rc<Shared>, Task<()>) {
     let mut shared = Shared::new(store.clone(), config, address, stop);
+    shared.backing = backing;
     let (home, unblocks) = mpsc::unbounded_channel();
-    if let Some(partitions) = store.partitions().filter(|_| shared.config.backing.is_none()) {
+    if let Some(partitions) = store.partitions().filter(|_| shared.backing.is_none()) {
         let start_member = |thread| {
             let (sender, messages) = mpsc::unbounded_channel();
-            let config = shared.config.for_another_thread();
+            let config = shared.config.clone();
             let awaited = shared.waiters.awaited.clone();
             let home = Home(home.clone());
-            let job = move |store| serve_visitors(visited(store, config(), address, awaited, home), messages);
+            let job = move |store| serve_visitors(visited(store, config, address, awaited, home), messages);
             partitions.run_on_thread(thread, Box::new(|store| Box::pin(job(store))));
             sender
         };
@@ -87,7 +90,8 @@ async fn serve_visitors(shared: Rc<Shared>, mut messages: mpsc::UnboundedReceive
                 let owned = shared.clone();
                 let recall = async move {
                     send_all_home(&owned).await;
-                    let _ = done.send(());
+                    let staying = owned.state.clients.borrow().keys().copied().collect();
+                    let _ = done.send(staying);
                 };
                 handle.spawn(recall).detach();
             }

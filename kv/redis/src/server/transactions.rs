@@ -62,7 +62,7 @@ impl Session {
         }
         let keyspace = self.shared.store.databases(Timestamp::LATEST).keyspace(self.client.database.get());
         let scope = multi.scope(&watch, keyspace)?;
-        if let Some((backing, keys)) = self.shared.config.backing.as_ref().zip(scope.keys.as_deref()) {
+        if let Some((backing, keys)) = self.shared.backing.as_ref().zip(scope.keys.as_deref()) {
             Box::pin(backing.prefetch(keys)).await;
         }
         if multi.opts_into_caching() {

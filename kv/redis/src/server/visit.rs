@@ -57,8 +57,8 @@ pub(super) enum Message {
     Visit(Box<Traveller>, oneshot::Sender<Box<Traveller>>),
     /// Only while no visitor runs commands.
     Settings(Box<Settings>),
-    /// Send all visitors back, and answer once none of them will run another command.
-    Recall(oneshot::Sender<()>),
+    /// Send all visitors back, and answer once none of them will run another command, with the ids of those still here.
+    Recall(oneshot::Sender<Vec<u64>>),
     /// Close the connection with this id.
     Evict(u64),
     Report(oneshot::Sender<Report>),

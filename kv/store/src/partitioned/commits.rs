@@ -332,9 +332,10 @@ impl Committer for Partitioned {
         let mut replies = SmallVec::<[_; 2]>::new();
         for (slot, left) in slots.iter_mut().zip(shares) {
             let (reply, outcomes) = oneshot::channel();
-            let (from, to) = (left[0].1, left[left.len() - 1].1);
+            let (_, earliest) = left[0];
+            let (_, latest) = left[left.len() - 1];
             let letter = BlindWrites { outcomes: Vec::with_capacity(left.len()), left, reply };
-            slot.post(from, to, Letter::Blind(letter));
+            slot.post(earliest, latest, Letter::Blind(letter));
             replies.push(outcomes);
         }
         self.deliver(slots);
@@ -346,7 +347,9 @@ impl Committer for Partitioned {
             let mut receipts = Vec::with_capacity(homes.len());
             for (place, &home) in homes.iter().enumerate() {
                 let outcome = outcomes[partitions.rank(home.into())].next().unwrap_or(Err(Error::Closed));
-                self.counters.commits.set(self.counters.commits.get() + u64::from(outcome.is_ok()));
+                if outcome.is_ok() {
+                    bump(&self.counters.commits);
+                }
                 let time = time_of(place);
                 receipts.push(outcome.map(|()| Receipt { time, ticket: ticket_of(time) }));
             }

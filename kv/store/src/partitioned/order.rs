@@ -215,7 +215,9 @@ impl<T> Order<T> {
             due.extend(waiters.pop().map(|first| first.0.waker));
         }
         drop(waiters);
-        due.into_iter().for_each(Waker::wake);
+        for waker in due {
+            waker.wake();
+        }
         settled
     }
 

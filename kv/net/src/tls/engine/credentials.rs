@@ -111,7 +111,8 @@ impl Credentials {
     /// Judges this process's own certificate as a peer with the same trust would, on connections both ways.
     pub(in crate::tls) fn check_as_peer(&self, address: IpAddr) -> Result<()> {
         let Some(identity) = &self.identity else { return Ok(()) };
-        let (own, intermediates) = (&identity.certified.cert[0], &identity.certified.cert[1..]);
+        let own = &identity.certified.cert[0];
+        let intermediates = &identity.certified.cert[1..];
         let now = UnixTime::now();
         let mut verdict =
             self.trust.verify_server_cert(own, intermediates, &address.into(), &[], now).map(drop);

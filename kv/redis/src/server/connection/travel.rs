@@ -142,7 +142,7 @@ pub(in crate::server) fn host(
     let visit = async move {
         let mut connection = Connection::unpack(*traveller, session)?;
         connection.run().await?;
-        // The session ends after this, so whoever waits for a recall hears of the return first.
+        // The session ends after this, so a recall does not find it gone before it is on its way.
         let (traveller, _session) = connection.pack()?;
         drop(way_back.send(traveller));
         io::Result::Ok(())

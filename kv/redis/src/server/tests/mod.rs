@@ -54,7 +54,6 @@ impl Machine {
         options.key_group = Some(semel_store::keys::key_group);
         let ftl = Ftl::mount(&self.handle, self.ssd.clone(), &options).await.unwrap();
         let config = Config {
-            backing: None,
             password: None,
             metrics_auth: false,
             transaction_timeout: 30 * SECOND,
