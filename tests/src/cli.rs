@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::process::Stdio;
 
-use crate::harness::{FTLS, Folder, free_port, server};
+use crate::harness::{FTLS, Folder, free_port, server, succeed};
 use crate::script::Script;
 
 fn patch(folder: &Folder, change: impl FnOnce(&std::fs::File, u64)) {
@@ -188,5 +188,24 @@ fn a_trace_replays_at_its_own_times_from_a_pipe() {
     for result in [&report["results"][0], &report["results"][1]] {
         assert!((2.0..2.01).contains(&result["measured_seconds"].as_f64().unwrap()), "{result}");
         assert!(result["kept_up"] == true && result["read_time"]["array_us"] == 50.0, "{result}");
+    }
+}
+
+#[test]
+fn every_command_has_a_man_page_and_completions() {
+    let folder = Folder::new();
+    assert!(folder.run("semel man").contains(".TH semel 1"));
+    folder.run("semel man --dir man/man1");
+    for (page, flag) in [("serve", "retain"), ("cluster-init", "replication"), ("bench-replay", "survey")] {
+        let text = std::fs::read_to_string(folder.path(&format!("man/man1/semel-{page}.1"))).unwrap();
+        assert!(text.contains(&format!(r"\-\-{flag}")) && text.contains("Example"), "{text}");
+    }
+    folder.refuses("semel man --dir man/man1/semel.1", "cannot write the man pages");
+
+    folder.write("completions", folder.run("semel completions bash"));
+    let complete = "source completions; COMP_WORDS=(semel serve --ret); COMP_CWORD=2; _semel semel --ret serve; echo $COMPREPLY";
+    assert_eq!(succeed(folder.command("bash -c").arg(complete)), "--retain\n");
+    for shell in ["zsh", "fish"] {
+        assert!(folder.run(&format!("semel completions {shell}")).contains("hot-cache"), "{shell}");
     }
 }

@@ -84,6 +84,20 @@ fn ext4_on_a_block_image_keeps_a_source_tree() {
 }
 
 #[test]
+#[ignore = "needs root and FUSE; tests/run runs it"]
+fn a_stop_after_an_unmount_from_outside_is_clean() {
+    let folder = Folder::new();
+    folder.run("semel format image --size 64MiB");
+    let mut mounted = Mounted::new(&folder);
+    // It keeps the session from ending.
+    let held = File::open(folder.path("mnt")).unwrap();
+    mounted.shell("echo red > mnt/colour; umount -l mnt");
+    mounted.1.take().unwrap().stop();
+    drop(held);
+    assert!(folder.run("semel dump image").contains("colour"));
+}
+
+#[test]
 #[ignore = "needs root, FUSE and fio; tests/run runs it"]
 fn fio_verifies_a_block_image_while_gc_runs() {
     let folder = Folder::new();

@@ -3,9 +3,14 @@
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::misuse::Misuse;
-use crate::{backing, bench, cluster, dump, format, grow, inspect, mount, output, serve, signals, torture};
+use crate::{
+    backing, bench, cluster, dump, format, grow, inspect, man, mount, output, serve, signals, torture,
+};
 
 /// A multi-version flash translation layer, with a transactional key-value store on top.
 #[derive(Parser)]
@@ -40,18 +45,14 @@ enum Command {
         /// The shell
         shell: clap_complete::Shell,
     },
+    Man(man::Args),
 }
 
 /// Runs the command that the process was called with.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     if let Some(level) = cli.log.or(default_log_level(&cli.command)) {
-        tracing_subscriber::fmt()
-            .with_writer(std::io::stderr)
-            .with_max_level(level)
-            .with_target(false)
-            .log_internal_errors(false)
-            .init();
+        start_logging(level);
     }
     signals::ignore_file_size_limit();
     let Err(error) = run(cli.command) else { return ExitCode::SUCCESS };
@@ -62,6 +63,19 @@ pub fn main() -> ExitCode {
         eprintln!("semel: {}", output::one_line(&format!("{error:#}")));
     }
     ExitCode::from(if error.is::<Misuse>() { 2 } else { 1 })
+}
+
+fn start_logging(level: tracing::Level) {
+    // FUSE's library warns of each optional request, such as `statx`, that the kernel then does without.
+    let fuse_level = if level >= tracing::Level::DEBUG { level } else { tracing::Level::ERROR };
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_max_level(level)
+        .with_target(false)
+        .log_internal_errors(false)
+        .finish()
+        .with(Targets::new().with_default(level).with_target("fuser", fuse_level))
+        .init();
 }
 
 fn default_log_level(command: &Command) -> Option<tracing::Level> {
@@ -88,6 +102,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Backing(args) => backing::run(&args),
         Command::Torture(args) => torture::run(&args),
         Command::Bench(args) => bench::run(&args),
+        Command::Man(args) => man::run(&args, Cli::command()),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "semel", &mut script);

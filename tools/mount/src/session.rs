@@ -1,6 +1,7 @@
 //! Mounting, serving and unmounting. However serving ends, the image is closed afterwards.
 
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::mpsc;
@@ -178,5 +179,14 @@ fn unmount(dir: &Path) -> Result<(), Error> {
             return Ok(());
         }
     }
-    Err(Error::Unmount { dir: dir.into() })
+    // Someone else may have unmounted it, while the session has yet to end.
+    if is_mount_point(dir) { Err(Error::Unmount { dir: dir.into() }) } else { Ok(()) }
+}
+
+/// In doubt, it is.
+fn is_mount_point(dir: &Path) -> bool {
+    match (std::fs::metadata(dir), std::fs::metadata(dir.join(".."))) {
+        (Ok(own), Ok(parent)) => own.dev() != parent.dev(),
+        (Err(error), _) | (_, Err(error)) => error.kind() != io::ErrorKind::NotFound,
+    }
 }
