@@ -214,6 +214,21 @@ fn a_guess_is_told_and_a_format_settles_it() {
 }
 
 #[test]
+fn only_dates_are_left_out_of_a_column_of_times() {
+    let with_first_time =
+        |time: &str| survey(format!("time,op,offset,size\n{time},read,0,512\n2,read,0,512\n"));
+    for date in ["2024-01-31T10:05:00Z", "1/31/24 10:05", "31 Dec 10:05"] {
+        assert!(says(&with_first_time(date).unwrap(), "being dates"), "{date}");
+    }
+    for number in ["5.0E-01", "5e-1"] {
+        assert_eq!(with_first_time(number).unwrap().span_seconds, Some(1.5), "{number}");
+    }
+    for neither in ["n/a", "#DIV/0!"] {
+        assert!(with_first_time(neither).unwrap_err().contains("is not a number"), "{neither}");
+    }
+}
+
+#[test]
 fn columns_describe_a_format_that_is_not_known() {
     let text = "when|pid|dir|blocks|at|lun\n1|7|0|2|8|a\n2001|7|1|1|8|b\n";
     let read = |columns: &str| survey_with(text, |options| options.columns = Some(columns.parse().unwrap()));

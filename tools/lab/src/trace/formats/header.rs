@@ -175,7 +175,7 @@ impl Roles {
                     *role = Role::Op(OpCodes::OneReads);
                     guesses.push("the operation 1 is taken for a read and 0 for a write");
                 }
-                Role::Time(_) if field.iter().any(|byte| b"-/:".contains(byte)) && !field.contains(&b'e') => {
+                Role::Time(_) if is_date(field) => {
                     *role = Role::Skip;
                     guesses.push("the times are left out, being dates and not numbers");
                 }
@@ -190,4 +190,9 @@ impl Roles {
     pub(in crate::trace) fn describe(&self) -> String {
         self.list.iter().map(Role::to_string).collect::<Vec<_>>().join(",")
     }
+}
+
+/// As in `2024-01-31`, `1/31/24` or `10:05`, but not in `5.0E-01` or `n/a`.
+fn is_date(field: &[u8]) -> bool {
+    field.windows(2).any(|pair| pair[0].is_ascii_digit() && b"-/:".contains(&pair[1]))
 }
