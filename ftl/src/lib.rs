@@ -74,6 +74,8 @@ pub use gc_policy::{Candidate, GcPolicy, register_gc};
 pub use growth::grow;
 pub use kind::FtlKind;
 pub use log::MAX_IMAGE_BYTES;
+#[cfg(feature = "fuzzing")]
+pub use log::fuzzing;
 pub use log::{DetachedLookup, DetachedRecord, FORMAT_VERSION, Ticket, shares};
 pub use lookup::Lookup;
 pub use mapping::designs::register_ftl;

@@ -3,7 +3,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `cli`, `flags`, `tls`, `misuse` | The list of commands, the flags that they share, and wrong calls |
+//! | `cli`, `flags`, `tls`, `misuse`, `man` | The list of commands, the flags that they share, wrong calls, and the man pages |
 //! | `format`, `grow`, `inspect`, `serve` | Making, enlarging, looking at and serving an image |
 //! | `mount`, `dump`, `cluster` | FUSE, backups, and running a cluster |
 //! | `backing` | The PostgreSQL database behind a server |
@@ -20,13 +20,15 @@
 mod backing;
 mod bench;
 mod cli;
-
 mod cluster;
 mod dump;
 mod flags;
 mod format;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod grow;
 mod inspect;
+mod man;
 mod misuse;
 mod mount;
 mod output;

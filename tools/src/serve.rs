@@ -213,6 +213,12 @@ fn parse_config(text: &str) -> Result<Settings, String> {
     Ok(Settings { directory: text::parse_toml(text)?, ..text::parse_toml(text)? })
 }
 
+/// Whether `text` is a config.
+#[cfg(feature = "fuzzing")]
+pub(crate) fn check_config(text: &str) -> Result<(), String> {
+    parse_config(text).map(drop)
+}
+
 fn read_config(path: &Path) -> anyhow::Result<Settings> {
     let text = text::read_settings(path)?;
     if text.trim().is_empty() {

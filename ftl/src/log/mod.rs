@@ -31,6 +31,8 @@ mod contents;
 mod detached;
 mod direct;
 mod format;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod growth;
 mod host_space;
 mod layout;

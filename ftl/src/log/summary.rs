@@ -4,7 +4,7 @@
 //! held. `docs/format.md` describes these bytes.
 
 use bytes::{Buf, BufMut};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::address::{ALIGN, Loc, SegmentId};
 use super::layout::Layout;
@@ -31,6 +31,22 @@ pub(crate) struct Totals {
     pub(crate) collections: u64,
 }
 
+impl Totals {
+    /// No image does this much. A count that claims more is cut down to it, which leaves room to go on counting.
+    const MOST: u64 = 1 << 62;
+
+    fn read<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let claimed = Self::deserialize(deserializer)?;
+        Ok(Self {
+            user_bytes: claimed.user_bytes.min(Self::MOST),
+            pages_written: claimed.pages_written.min(Self::MOST),
+            erases: claimed.erases.min(Self::MOST),
+            moved_bytes: claimed.moved_bytes.min(Self::MOST),
+            collections: claimed.collections.min(Self::MOST),
+        })
+    }
+}
+
 /// The log's state, which every summary and the superblock carry. The one with the highest stamp counts.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(super) struct State {
@@ -39,6 +55,7 @@ pub(super) struct State {
     pub(super) watermark: Timestamp,
     /// No version is later, nor any time that the owner has promised.
     pub(super) horizon: Timestamp,
+    #[serde(deserialize_with = "Totals::read")]
     pub(super) totals: Totals,
     /// A bit for each segment that holds committed data.
     pub(super) in_use: Vec<u8>,

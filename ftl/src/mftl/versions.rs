@@ -109,7 +109,7 @@ impl Versions {
             for (&id, &expires) in &self.expiries {
                 if expires > clock {
                     census.next_expiry = census.next_expiry.min(expires);
-                } else if let Some(group) = self.group(&self.table.key(id), Kind::Value) {
+                } else if let Some(group) = self.group(&self.table.key(id), self.table.newest(id).kind()) {
                     census.groups[group].remove(Some(expires));
                     census.last_expiry = census.last_expiry.max(expires);
                     expired += 1;

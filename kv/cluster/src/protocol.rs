@@ -5,6 +5,7 @@
 
 #![allow(missing_docs, reason = "a field or variant has a comment where its name does not say it all")]
 
+use std::cell::Cell;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
@@ -18,7 +19,7 @@ use semel_store::keys::Keyspace;
 use semel_store::value::stored_kind;
 use semel_store::{Error, Found, Listing, Want};
 use semel_txn::{Proposal, Refusal};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::hermes::messages::{FromHermes, Membership, Renewal, ToHermes};
 use crate::map::{NodeId, PROTOCOL_VERSION, Plan, Shard};
@@ -134,7 +135,7 @@ pub enum ToPrimary {
     Replace(NodeId),
     /// A message about all of the shard's keys, from a sender that knows the shard's moves up to the one at this
     /// time. Without this, the sender knows of none.
-    Routed(Timestamp, Box<ToPrimary>),
+    Routed(Timestamp, #[serde(deserialize_with = "read_bare")] Box<ToPrimary>),
     /// Asks for a key's versions up to a time at which the shard had it.
     HistoryUntil(Bytes, usize, Timestamp),
     /// From the primary of a shard that is giving keys to this one, in the move with this number.
@@ -153,11 +154,25 @@ pub enum ToPrimary {
     /// From a backup. The answer is `ReadLease`.
     LeaseReads(NodeId),
     /// A read or a prepare from a node of this shard, which counts towards the ownership of its keys.
-    UsedBy(ShardId, Box<ToPrimary>),
+    UsedBy(ShardId, #[serde(deserialize_with = "read_bare")] Box<ToPrimary>),
     /// Like `Now`, but it is sent away unless the shard owns these keys.
     NowOf(Vec<Bytes>),
     /// From the primary of the keys' owner. The answer is a vote.
     Transfer(Transfer),
+}
+
+/// Reads the message within a `Routed` or a `UsedBy`, which is never one of those itself. A frame that nested them
+/// without limit would overflow the stack.
+fn read_bare<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Box<ToPrimary>, D::Error> {
+    thread_local! {
+        static IS_WITHIN: Cell<bool> = const { Cell::new(false) };
+    }
+    if IS_WITHIN.replace(true) {
+        return Err(serde::de::Error::custom("a message is wrapped twice"));
+    }
+    let message = Box::deserialize(deserializer);
+    IS_WITHIN.set(false);
+    message
 }
 
 /// The answer about keys that a shard does not own, or that are changing hands, in a cluster with ownership.

@@ -28,8 +28,8 @@ const MAGIC: [u8; 8] = *b"SEMELRPC";
 const OTHER_VERSION: &str = "it speaks protocol version";
 /// The objection to a greeting in the clear.
 const ONLY_TLS: &str = "it speaks only TLS; pass --tls-ca, --tls-cert and --tls-key as it requires";
-const GREETING_BYTES: usize = 4096;
-const FRAME_BYTES: usize = 512 << 20;
+pub(crate) const GREETING_BYTES: usize = 4096;
+pub(crate) const FRAME_BYTES: usize = 512 << 20;
 /// A connection with this much unsent, or this many calls in progress, takes no more.
 const UNSENT_BYTES: usize = 128 << 20;
 const CALLS: usize = 8192;
@@ -56,7 +56,7 @@ impl Greeting {
         }
     }
 
-    fn objection(&self, theirs: &Self) -> Option<String> {
+    pub(crate) fn objection(&self, theirs: &Self) -> Option<String> {
         if !PROTOCOL_VERSIONS.contains(&theirs.version) {
             return Some(format!("{OTHER_VERSION} {}, not {}", self.version, theirs.version));
         }
@@ -71,6 +71,16 @@ impl Greeting {
     }
 }
 
+/// Appends the frame of `message` to `bytes`.
+pub(crate) fn with_frame(mut bytes: Vec<u8>, message: &impl Serialize) -> Vec<u8> {
+    let start = bytes.len();
+    bytes.extend([0; 4]);
+    let mut bytes = postcard::to_extend(message, bytes).expect("a vector takes any length");
+    let len = (bytes.len() - start - 4) as u32;
+    bytes[start..start + 4].copy_from_slice(&len.to_le_bytes());
+    bytes
+}
+
 /// Frames on their way out. Those of one turn share a write.
 #[derive(Default)]
 struct Outbox {
@@ -80,13 +90,7 @@ struct Outbox {
 
 impl Outbox {
     fn push(&self, message: &impl Serialize) {
-        let mut bytes = self.bytes.take();
-        let start = bytes.len();
-        bytes.extend([0; 4]);
-        let mut bytes = postcard::to_extend(message, bytes).expect("a vector takes any length");
-        let len = (bytes.len() - start - 4) as u32;
-        bytes[start..start + 4].copy_from_slice(&len.to_le_bytes());
-        self.bytes.replace(bytes);
+        self.bytes.replace(with_frame(self.bytes.take(), message));
         self.changed.notify();
     }
 
@@ -118,20 +122,26 @@ impl Outbox {
     }
 }
 
+/// Takes the message of one frame off `input`. `None` if more bytes are needed.
+pub(crate) fn take_frame<T: DeserializeOwned>(input: &mut BytesMut, limit: usize) -> io::Result<Option<T>> {
+    let Some(&len) = input.first_chunk() else { return Ok(None) };
+    let len = u32::from_le_bytes(len) as usize;
+    if len > limit {
+        return Err(io::ErrorKind::InvalidData.into());
+    }
+    let Some(frame) = input.get(4..4 + len) else { return Ok(None) };
+    let message = postcard::from_bytes(frame).map_err(|_| io::ErrorKind::InvalidData)?;
+    input.advance(4 + len);
+    if input.is_empty() && len > 1 << 20 {
+        *input = BytesMut::new();
+    }
+    Ok(Some(message))
+}
+
 async fn receive<T: DeserializeOwned>(stream: &Stream, input: &mut BytesMut, limit: usize) -> io::Result<T> {
     loop {
-        if let Some(len) = input.first_chunk().map(|len| u32::from_le_bytes(*len) as usize) {
-            if len > limit {
-                return Err(io::ErrorKind::InvalidData.into());
-            }
-            if let Some(frame) = input.get(4..4 + len) {
-                let message = postcard::from_bytes(frame).map_err(|_| io::ErrorKind::InvalidData.into());
-                input.advance(4 + len);
-                if input.is_empty() && len > 1 << 20 {
-                    *input = BytesMut::new();
-                }
-                return message;
-            }
+        if let Some(message) = take_frame(input, limit)? {
+            return Ok(message);
         }
         match stream.read(input).await? {
             0 => return Err(io::ErrorKind::UnexpectedEof.into()),

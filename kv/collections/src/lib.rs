@@ -48,5 +48,7 @@ pub use collection::{adopt, copy, node_count, node_keys, rename};
 pub use registry::is_registry_key;
 pub use sequence::{Sequence, Walk};
 pub use text::Text;
+#[cfg(feature = "fuzzing")]
+pub use tree::fuzzing;
 pub use tree::{Order, Pair, prefix_end};
 pub use types::*;

@@ -145,3 +145,11 @@ fn each_pending_entry_needs_exactly_one_consumer() {
         assert!(message.contains(cause), "{message}");
     }
 }
+
+#[test]
+fn two_groups_of_one_name_are_refused() {
+    let with_groups =
+        |second: u8| file_of(&[b"\x0f\x01s\0\0\0\0\x02\x01g\0\0\0\0\x01", &[second, 0, 0, 0, 0]]);
+    read(&with_groups(b'h')).unwrap();
+    assert!(read(&with_groups(b'g')).unwrap_err().to_string().contains("have one name"));
+}

@@ -183,7 +183,7 @@ impl Client {
     /// The next reply. An error reply is a frame like any other.
     pub fn receive(&mut self) -> Result<Frame> {
         self.flush()?;
-        self.read_frame(0)
+        read_frame(&mut self.stream, &mut self.line, 0)
     }
 
     /// Sends a command and waits for the next reply.
@@ -198,37 +198,38 @@ impl Client {
         let value = text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
         Ok(value.map(str::to_owned))
     }
+}
 
-    fn read_frame(&mut self, depth: u8) -> Result<Frame> {
-        self.line.clear();
-        self.stream.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut self.line)?;
-        if self.line.is_empty() {
-            return Err(Error::Closed);
-        }
-        let line = self.line.strip_suffix(b"\r\n").ok_or(Error::NotRedis)?;
-        let (&mark, text) = line.split_first().ok_or(Error::NotRedis)?;
-        let length = str::from_utf8(text).ok().and_then(|text| text.parse::<usize>().ok());
-        let mut frame = Frame { mark: mark.into(), bytes: None, items: Vec::new() };
-        match (mark, length) {
-            (b'_', _) | (b'$' | b'*', None) => {}
-            (b'+' | b'-' | b':' | b',' | b'#' | b'(', _) => frame.bytes = Some(Bytes::copy_from_slice(text)),
-            (b'$' | b'=', Some(length @ ..=MAX_BLOB_BYTES)) => frame.bytes = Some(self.read_blob(length)?),
-            (b'*' | b'~' | b'%' | b'>', Some(count)) if depth < MAX_DEPTH => {
-                frame.bytes = Some(Bytes::copy_from_slice(text));
-                let items = if mark == b'%' { count.saturating_mul(2) } else { count };
-                for _ in 0..items {
-                    frame.items.push(self.read_frame(depth + 1)?);
-                }
+/// Reads one reply, which lies within `depth` aggregates. `line` is room to work in.
+pub(crate) fn read_frame(stream: &mut impl BufRead, line: &mut Vec<u8>, depth: u8) -> Result<Frame> {
+    line.clear();
+    stream.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', line)?;
+    if line.is_empty() {
+        return Err(Error::Closed);
+    }
+    let first = line.strip_suffix(b"\r\n").ok_or(Error::NotRedis)?;
+    let (&mark, text) = first.split_first().ok_or(Error::NotRedis)?;
+    let length = str::from_utf8(text).ok().and_then(|text| text.parse::<usize>().ok());
+    let mut frame = Frame { mark: mark.into(), bytes: None, items: Vec::new() };
+    match (mark, length) {
+        (b'_', _) | (b'$' | b'*', None) => {}
+        (b'+' | b'-' | b':' | b',' | b'#' | b'(', _) => frame.bytes = Some(Bytes::copy_from_slice(text)),
+        (b'$' | b'=', Some(length @ ..=MAX_BLOB_BYTES)) => frame.bytes = Some(read_blob(stream, length)?),
+        (b'*' | b'~' | b'%' | b'>', Some(count)) if depth < MAX_DEPTH => {
+            frame.bytes = Some(Bytes::copy_from_slice(text));
+            let items = if mark == b'%' { count.saturating_mul(2) } else { count };
+            for _ in 0..items {
+                frame.items.push(read_frame(stream, line, depth + 1)?);
             }
-            _ => return Err(Error::NotRedis),
         }
-        Ok(frame)
+        _ => return Err(Error::NotRedis),
     }
+    Ok(frame)
+}
 
-    fn read_blob(&mut self, length: usize) -> Result<Bytes> {
-        let mut bytes = vec![0; length + 2];
-        self.stream.read_exact(&mut bytes)?;
-        bytes.truncate(length);
-        Ok(bytes.into())
-    }
+fn read_blob(stream: &mut impl Read, length: usize) -> Result<Bytes> {
+    let mut bytes = vec![0; length + 2];
+    stream.read_exact(&mut bytes)?;
+    bytes.truncate(length);
+    Ok(bytes.into())
 }

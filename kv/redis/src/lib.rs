@@ -20,6 +20,8 @@
 
 pub mod client;
 mod commands;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod resp;
 mod server;
 

@@ -105,8 +105,8 @@ impl Label {
 
     /// Where the first label, if it is whole, says that the second one is.
     pub(super) fn spare_offset(file: &File) -> Option<u64> {
-        let length = Self::read_at(file, 0).ok()?.length;
-        length.checked_sub(LABEL_BYTES).filter(|offset| offset.is_multiple_of(LABEL_BYTES))
+        let offset = Self::read_at(file, 0).ok()?.length - LABEL_BYTES;
+        offset.is_multiple_of(LABEL_BYTES).then_some(offset)
     }
 
     /// Reads whichever copy is whole, and says whether the other one is too.
@@ -122,7 +122,7 @@ impl Label {
         if length < label.length {
             return Err(Cause::Truncated { length, expected: label.length });
         }
-        let both = Self::read_at(file, label.length.saturating_sub(LABEL_BYTES)).is_ok();
+        let both = Self::read_at(file, label.length - LABEL_BYTES).is_ok();
         Ok((label, both))
     }
 
@@ -168,7 +168,9 @@ impl Label {
         }
         let text = page[TEXT_START..].get(..word(16) as usize).ok_or(Cause::DamagedLabel)?;
         let text = std::str::from_utf8(text).map_err(|_| Cause::DamagedLabel)?;
-        toml::from_str(text).map_err(|_| Cause::DamagedLabel)
+        let label: Self = toml::from_str(text).map_err(|_| Cause::DamagedLabel)?;
+        let has_room_for_both = label.length >= 2 * LABEL_BYTES;
+        if has_room_for_both { Ok(label) } else { Err(Cause::DamagedLabel) }
     }
 }
 

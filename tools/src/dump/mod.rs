@@ -10,6 +10,8 @@
 //! | `batches` | How much is read or written at a time |
 
 mod batches;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
 mod image;
 mod lines;
 mod load;

@@ -28,7 +28,7 @@ pub(crate) fn redacted(urls: &str) -> &str {
 
 /// Completes each URL of a list that commas part: `host` becomes `http://host:2379`, or with `has_certificates`
 /// `https://host:2379`.
-pub(super) fn parse_list(urls: &str, has_certificates: bool) -> Result<Vec<String>, UrlError> {
+pub(crate) fn parse_list(urls: &str, has_certificates: bool) -> Result<Vec<String>, UrlError> {
     // A password may hold a comma, so this looks at the whole list.
     if urls.contains('@') {
         return Err(UrlError::Credentials);

@@ -10,6 +10,8 @@
 //! - Each node number below the header's `next` is in exactly one place: a tree, an overflow cell or the free list.
 
 mod entry;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod header;
 mod node;
 mod range;

@@ -1,7 +1,9 @@
 //! Going through a stream's sections in turn.
 
+use std::collections::HashSet;
 use std::io::Read;
 
+use bytes::Bytes;
 use semel_collections::transfer::{Id, StreamItem};
 use semel_collections::{StreamEntry, StreamId, Text};
 
@@ -83,12 +85,13 @@ pub(crate) struct Stream {
     revision: Revision,
     section: Section,
     extent: Extent,
+    group_names: HashSet<Bytes>,
 }
 
 impl Stream {
     pub(crate) fn open(input: &mut Input<impl Read>, revision: Revision) -> Result<Self> {
         let section = Section::Entries(Entries { unread_nodes: input.length()?, node: None });
-        Ok(Self { revision, section, extent: Extent::default() })
+        Ok(Self { revision, section, extent: Extent::default(), group_names: HashSet::new() })
     }
 
     pub(crate) fn next_part(&mut self, input: &mut Input<impl Read>) -> Result<Option<Vec<StreamItem>>> {
@@ -132,6 +135,7 @@ impl Stream {
     /// `unread_groups` counts those after this one.
     fn read_group(&mut self, input: &mut Input<impl Read>, unread_groups: u64) -> Result<StreamItem> {
         let name = Text(input.string(Limit::VALUE)?);
+        require(self.group_names.insert(name.0.clone()), "two groups of a stream have one name")?;
         let last_id = read_id(input)?;
         let entries_read = match self.revision {
             Revision::Redis5 => self.extent.entries_up_to(last_id),
