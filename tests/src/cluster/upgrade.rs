@@ -1,4 +1,6 @@
-//! A cluster that the release wrote, in `tests/releases/0.1.0/cluster`. `tests/upgrade` says how it was made.
+//! A cluster that release 0.1 wrote, in `tests/releases/0.1.0/cluster`. `tests/upgrade` says how it was made.
+
+use std::path::Path;
 
 use semel_kv::Db;
 use semel_kv::cluster::Cluster;
@@ -11,19 +13,24 @@ use crate::script::Script;
 
 const NODES: usize = 6;
 
+impl Rig {
+    /// Gives etcd the map in `file`, but with this test's ports, so that no node calls on a stranger.
+    pub(crate) fn put_saved_map(&self, file: &Path) {
+        let mut map: serde_json::Value = serde_json::from_slice(&std::fs::read(file).unwrap()).unwrap();
+        for (node, (listen, peer)) in map["nodes"].as_object_mut().unwrap().values_mut().zip(&self.ports) {
+            *node = serde_json::json!({ "peer": format!("127.0.0.1:{peer}"), "listen": format!("127.0.0.1:{listen}") });
+        }
+        let mut put = etcdctl(&self.folder, &self.etcd, &format!("put semel/map {map}"));
+        eventually("etcd", || put.output().unwrap().status.success().then_some(()));
+    }
+}
+
 #[test]
 #[ignore = "needs etcd; tests/run runs it"]
-fn a_cluster_of_the_release_comes_up_whole_and_can_be_resharded() {
+fn a_cluster_of_the_first_release_comes_up_whole_and_can_be_resharded() {
     let saved = repository().join("tests/releases/0.1.0/cluster");
     let mut rig = Rig::empty(NODES, "--retain 1s");
-    // The map must name this test's ports, so that no node calls on a stranger.
-    let mut map: serde_json::Value =
-        serde_json::from_slice(&std::fs::read(saved.join("map.json")).unwrap()).unwrap();
-    for (node, (listen, peer)) in map["nodes"].as_object_mut().unwrap().values_mut().zip(&rig.ports) {
-        *node = serde_json::json!({ "peer": format!("127.0.0.1:{peer}"), "listen": format!("127.0.0.1:{listen}") });
-    }
-    let mut put = etcdctl(&rig.folder, &rig.etcd, &format!("put semel/map {map}"));
-    eventually("etcd", || put.output().unwrap().status.success().then_some(()));
+    rig.put_saved_map(&saved.join("map.json"));
     assert_eq!(rig.status()["protocol"], 1);
     rig.folder
         .refuses(&format!("semel cluster reshard --etcd {} --shards 1", rig.url()), "upgrade every node");
