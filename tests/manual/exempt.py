@@ -95,7 +95,7 @@ EXEMPTIONS = [
     Exemption(r"tests/releases/save\b", "it writes a release's fixtures, once for each", script_has_its_flags),
     Exemption(r"benches/run\b", "it needs a release build and the peers", benchmark_has_its_flags_and_parts),
     Exemption(
-        r"([A-Z_]+=\S+ )*cargo (add|build|doc|install|test)\b",
+        r"([A-Z_]+=\S+ )*cargo (add|build|doc|install|package|test)\b",
         "it compiles, or runs the tests that this is one of",
         cargo_names_what_exists,
     ),

@@ -99,4 +99,5 @@ def describe_rule() -> str:
         lines.append(f"    {comparison.name:22}{early}, and {late}")
     lines.append(f"  The image must be written over at least {LEAST_LAPS} times.")
     lines.append(f"  A run of under {LEAST_MINUTES} minutes is not judged.")
+    lines.append("  Memory levels off some 3 minutes after a start. In a run of under 36 that can count as growth.")
     return "\n".join(lines)
