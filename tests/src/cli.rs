@@ -63,6 +63,7 @@ fn an_image_and_a_port_take_one_server_and_a_kill_frees_them() {
         folder.refuses(&format!("semel {command}"), "in use");
     }
     folder.refuses("semel dump image", "pass --server");
+    folder.refuses(&format!("semel load image --from-redis redis://{}", first.address), "pass --server");
     folder.refuses(&format!("semel serve other --create --listen {}", first.address), "in use");
     assert!(!folder.path("other").exists());
     drop(first);

@@ -214,18 +214,32 @@ fn a_guess_is_told_and_a_format_settles_it() {
 }
 
 #[test]
-fn only_dates_are_left_out_of_a_column_of_times() {
-    let with_first_time =
-        |time: &str| survey(format!("time,op,offset,size\n{time},read,0,512\n2,read,0,512\n"));
-    for date in ["2024-01-31T10:05:00Z", "1/31/24 10:05", "31 Dec 10:05"] {
-        assert!(says(&with_first_time(date).unwrap(), "being dates"), "{date}");
+fn times_are_numbers_or_iso_dates_and_other_dates_are_left_out() {
+    let trace =
+        |first: &str, second: &str| format!("time,op,offset,size\n{first},read,0,512\n{second},read,0,512\n");
+    let times = [
+        ("5.0E-01", "2"),
+        ("5e-1", "2"),
+        ("2024-01-31 23:59:59.5", "2024-02-01 00:00:01"),
+        ("2024-01-31T10:05:00Z", "2024-01-31T11:05:01.500000+01:00"),
+    ];
+    for (first, second) in times {
+        assert_eq!(survey(trace(first, second)).unwrap().span_seconds, Some(1.5), "{first}");
     }
-    for number in ["5.0E-01", "5e-1"] {
-        assert_eq!(with_first_time(number).unwrap().span_seconds, Some(1.5), "{number}");
+    for date in ["1/31/24 10:05", "31 Dec 10:05"] {
+        assert!(says(&survey(trace(date, date)).unwrap(), "being dates"), "{date}");
     }
     for neither in ["n/a", "#DIV/0!"] {
-        assert!(with_first_time(neither).unwrap_err().contains("is not a number"), "{neither}");
+        assert!(survey(trace(neither, "2")).unwrap_err().contains("is not a number"), "{neither}");
     }
+}
+
+#[test]
+fn a_first_row_with_an_unreadable_date_is_no_title() {
+    let columns = "time:s,op,offset:bytes,size:bytes".parse().unwrap();
+    let refusal =
+        survey_with("1/31/24 10:05,read,0,512\n2,read,0,512\n", |options| options.columns = Some(columns));
+    assert!(refusal.unwrap_err().contains("line 1: the time"));
 }
 
 #[test]

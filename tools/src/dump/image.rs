@@ -114,10 +114,7 @@ pub(super) fn dump(
     out: impl Write,
     bar: &ProgressBar,
 ) -> anyhow::Result<()> {
-    let opened = match Opened::new(path, &for_reading(salvage)) {
-        Err(Error::InUse(why)) => bail!("{why}; if it is being served, pass --server"),
-        outcome => outcome?,
-    };
+    let opened = Opened::new(path, &for_reading(salvage))?;
     opened.runtime.block_on(async {
         let snapshot = Transaction::snapshot(opened.store.clone(), at).await?;
         Dumper { snapshot, writer: Writer::new(out)?, salvage, bar, window: 1 }.dump_all().await

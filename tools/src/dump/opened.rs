@@ -39,10 +39,15 @@ pub(super) struct Opened {
 }
 
 impl Opened {
-    pub(super) fn new(path: &Path, settings: &ImageSettings) -> Result<Self> {
+    pub(super) fn new(path: &Path, settings: &ImageSettings) -> anyhow::Result<Self> {
         let runtime = Runtime::real()?;
         let handle = runtime.handle();
-        let image = runtime.block_on(settings.open_image(&handle, path))?;
+        let image = match runtime.block_on(settings.open_image(&handle, path)) {
+            Err(semel_store::Error::InUse(why)) => {
+                anyhow::bail!("{why}; if it is being served, pass --server")
+            }
+            outcome => outcome?,
+        };
         let store = runtime.block_on(settings.standalone(&handle, path, &image))?;
         Ok(Self { store, _image: image, runtime })
     }

@@ -137,7 +137,7 @@ impl Setup {
             return Some(format!("{note}, since the drive limits its open chunks or has bad ones."));
         }
         Some(format!(
-            "{note}: at this fill {} is too small for wider stripes, and it takes {} to use them all.",
+            "{note}: at this fill {} is too small for wider stripes, and it takes a --size of {} to use them all.",
             format_size(self.size_bytes),
             format_size(wide_bytes)
         ))

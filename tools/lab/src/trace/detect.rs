@@ -10,7 +10,7 @@ use super::formats::columns::{Columns, Spare};
 use super::formats::header::{Header, Roles};
 use super::formats::{FORMATS, Format, MAPPED, Shape};
 use super::lines::Line;
-use super::numbers::{is_grouped, text};
+use super::numbers::{is_date, is_grouped, text};
 use super::options::TraceOptions;
 use super::request::{Parser, Row};
 
@@ -34,14 +34,16 @@ pub(super) struct Reading {
     misfits: usize,
 }
 
-/// A title holds mostly words, and a damaged row mostly numbers. A date is no number here.
+/// A title holds mostly words, and a damaged row mostly numbers. A date counts as neither.
 pub(super) fn looks_like_a_row(line: Line<'_>) -> bool {
     let text = text(line.text);
     let words: Vec<_> = text.split([',', ';', '\t', '|', ' ', '"']).filter(|word| !word.is_empty()).collect();
     let is_number =
         |word: &str| word.starts_with(|c: char| c.is_ascii_digit()) && !word.contains(['-', '/', ':']);
     let numbers = words.iter().filter(|word| is_number(word)).count();
-    words.first() != Some(&"#") && (numbers == words.len() || (numbers >= 2 && 2 * numbers >= words.len()))
+    let dates = words.iter().filter(|word| is_date(word.as_bytes())).count();
+    let is_mostly_numbers = numbers >= 2 && 2 * numbers >= words.len() - dates;
+    words.first() != Some(&"#") && (numbers == words.len() || is_mostly_numbers)
 }
 
 /// A number with thousands separators, in a line that could not be read.

@@ -23,7 +23,10 @@ pub enum TraceError {
     NoSuchVolume { name: String, known: String },
     #[error("no header in it names the column {name:?} of --columns")]
     NoSuchColumn { name: String },
-    #[error("it states no arrival times, which --timed needs; name their column with --columns")]
+    #[error(
+        "it states no arrival times, which --timed needs; name their column with --columns, \
+         and write them as numbers or like 2024-01-31 10:05:00.25"
+    )]
     NoTimes,
     #[error("cannot keep its requests in a temporary file: {0}; --dir or TMPDIR names another folder")]
     Spool(io::Error),

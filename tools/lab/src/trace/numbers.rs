@@ -115,6 +115,21 @@ fn why_no_amount(field: &[u8], what: &'static str) -> LineError {
     }
 }
 
+/// As in `2024-01-31`, `1/31/24` or `10:05`, but not in `5.0E-01` or `n/a`.
+pub(super) fn is_date(field: &[u8]) -> bool {
+    field.windows(2).any(|pair| pair[0].is_ascii_digit() && b"-/:".contains(&pair[1]))
+}
+
+/// The nanoseconds since 1970 of a date and a time of day by ISO 8601. Without an offset it is in UTC.
+pub(super) fn iso_date(text: &str) -> Option<u64> {
+    if !text.contains(':') {
+        return None;
+    }
+    let in_utc = || jiff::tz::Offset::UTC.to_timestamp(text.parse().ok()?).ok();
+    let time = text.parse::<jiff::Timestamp>().ok().or_else(in_utc)?;
+    time.as_nanosecond().try_into().ok()
+}
+
 /// How a column spells its times.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct TimeUnit {
@@ -182,6 +197,9 @@ impl TimeUnit {
             && let Some(ns) = self.plain(full.text.as_bytes())
         {
             return Ok(Time { ns, may_be_rounded: full.may_be_rounded });
+        }
+        if let Some(ns) = iso_date(text) {
+            return Ok(Time::exact(ns));
         }
         if text.is_empty() {
             return Err(LineError::Missing { what: "time" });

@@ -18,6 +18,11 @@ use crate::rig::setup::Setup;
 use crate::rig::subject::Subject;
 use crate::trace::survey::{Survey, Timeline};
 
+const LEGEND: &str = "Gets are the trace's reads, and puts its writes and deletes. The second table splits write \
+    amplification into its parts. The third splits the mean time of a flash read and of a program, in µs.";
+const UNSTEADY: &str = "In a row that is not steady, GC never ran or the mean latency still moved by over 5% near the \
+    end. Its figures hold for this trace, but a longer one would give others.";
+
 /// How the trace was played.
 #[derive(Debug, Clone)]
 pub(super) struct Method {
@@ -136,6 +141,10 @@ impl Results {
         notes.extend(
             self.rows.iter().zip(&self.details).filter_map(|(row, details)| details.pace?.warning(&row.ftl)),
         );
+        notes.push(LEGEND.into());
+        if self.rows.iter().any(|row| row.steady == Some(false)) {
+            notes.push(UNSTEADY.into());
+        }
         notes.push(self.setup.note());
         notes.extend(self.method.notes_on_time());
         notes.extend(self.method.notes_on_device(self.survey.read_first_bytes));

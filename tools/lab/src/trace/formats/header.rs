@@ -5,7 +5,7 @@ use super::columns::is_numbered_op;
 use super::ops::OpCodes;
 use super::role::Role;
 use crate::trace::fields::Fields;
-use crate::trace::numbers::{SECOND_NS, SECTOR_BYTES, TimeUnit, text};
+use crate::trace::numbers::{SECOND_NS, SECTOR_BYTES, TimeUnit, is_date, iso_date, text};
 
 /// A role, and what a header may call it. An earlier name wins. A unit may follow the name: `Size (KiB)`.
 type Synonyms = (Role, &'static [&'static str]);
@@ -175,9 +175,11 @@ impl Roles {
                     *role = Role::Op(OpCodes::OneReads);
                     guesses.push("the operation 1 is taken for a read and 0 for a write");
                 }
+                Role::Time(_) if iso_date(&text(field)).is_some() => {}
                 Role::Time(_) if is_date(field) => {
                     *role = Role::Skip;
-                    guesses.push("the times are left out, being dates and not numbers");
+                    guesses
+                        .push("the times are left out, being dates that are not like 2024-01-31 10:05:00.25");
                 }
                 Role::Time(_) if self.time_unit_is_assumed => guesses.push("the times are taken for seconds"),
                 _ => {}
@@ -190,9 +192,4 @@ impl Roles {
     pub(in crate::trace) fn describe(&self) -> String {
         self.list.iter().map(Role::to_string).collect::<Vec<_>>().join(",")
     }
-}
-
-/// As in `2024-01-31`, `1/31/24` or `10:05`, but not in `5.0E-01` or `n/a`.
-fn is_date(field: &[u8]) -> bool {
-    field.windows(2).any(|pair| pair[0].is_ascii_digit() && b"-/:".contains(&pair[1]))
 }
