@@ -75,7 +75,8 @@ def read_modules(file: Path, path: ModulePath, modules: dict[ModulePath, Module]
                 module.imports.append(target)
     for inline in re.findall(r"(?<![\w:])\w+(?:::\w+)+", body):
         module.imports.append(tuple(inline.split("::")))
-    folder = file.parent if file.stem in ("lib", "main", "mod") else file.with_suffix("")
+    is_root = not path
+    folder = file.parent if is_root or file.stem == "mod" else file.with_suffix("")
     for child in module.children:
         flat = folder / f"{child}.rs"
         read_modules(flat if flat.exists() else folder / child / "mod.rs", path + (child,), modules)

@@ -11,6 +11,8 @@ use crate::resp::{write_blob, write_header};
 
 const MAX_LINE_BYTES: u64 = 64 << 10;
 const MAX_BLOB_BYTES: usize = 512 << 20;
+/// A longer blob takes memory only as its bytes arrive.
+const TRUSTED_BLOB_BYTES: usize = 1 << 20;
 const MAX_DEPTH: u8 = 16;
 /// Queued requests are sent once they take this much, even if no reply has been asked for.
 const QUEUE_BYTES: usize = 64 << 10;
@@ -228,8 +230,12 @@ pub(crate) fn read_frame(stream: &mut impl BufRead, line: &mut Vec<u8>, depth: u
 }
 
 fn read_blob(stream: &mut impl Read, length: usize) -> Result<Bytes> {
-    let mut bytes = vec![0; length + 2];
-    stream.read_exact(&mut bytes)?;
-    bytes.truncate(length);
+    let mut bytes = Vec::with_capacity(length.min(TRUSTED_BLOB_BYTES));
+    stream.by_ref().take(length as u64).read_to_end(&mut bytes)?;
+    let mut ending = [0; 2];
+    stream.read_exact(&mut ending)?;
+    if ending != *b"\r\n" {
+        return Err(Error::NotRedis);
+    }
     Ok(bytes.into())
 }
