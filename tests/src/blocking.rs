@@ -67,6 +67,23 @@ fn nothing_is_taken_for_a_client_that_has_gone_even_if_the_server_has_not_read_t
 }
 
 #[test]
+fn a_blocked_client_that_has_closed_only_its_own_side_is_sent_no_error() {
+    let (process, _folder) = server("--size 64MiB --device file", "");
+    let mut writer = process.client();
+    for _ in 0..5 {
+        let mut leaving = block(&process, "BLPOP jobs 0");
+        process.signal(Signal::SIGSTOP);
+        send(&mut writer, "RPUSH jobs job");
+        leaving.socket().shutdown(Shutdown::Write).unwrap();
+        process.signal(Signal::SIGCONT);
+        assert_eq!(next(&mut writer), "1");
+        let heard = leaving.receive();
+        assert!(matches!(heard, Err(semel_redis::client::Error::Closed)), "{heard:?}");
+        writer.expect("LPOP jobs -> job");
+    }
+}
+
+#[test]
 fn a_blocked_client_holds_no_snapshot_and_its_pipeline_waits_behind_it() {
     let (process, _folder) = server("--size 64MiB --device file", "");
     let mut waiting = block(&process, "BLPOP jobs 0");

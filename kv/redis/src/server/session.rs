@@ -129,10 +129,13 @@ impl Session {
     pub(super) fn take_awaited_answer(&mut self) -> Option<Answer> {
         let waiter = &self.blocked.as_ref()?.waiter;
         let mut answer = waiter.take_answer()?;
-        if matches!(answer.reply, Reply::Error(_)) {
+        let has_failed = matches!(answer.reply, Reply::Error(_));
+        if has_failed && self.client.has_gone() {
+            // The rest of its pipeline must take nothing either. It may still be reading, and expects only the close.
+            self.closing = true;
+            answer.reply = Reply::NONE;
+        } else if has_failed {
             self.shared.statistics.note_calls(waiter.command.name, Calls { failed: 1, ..Calls::default() });
-            // The rest of its pipeline must take nothing either.
-            self.closing |= self.client.has_gone();
         }
         self.blocked = None;
         self.client.active_at.set(self.shared.store.handle().now());
